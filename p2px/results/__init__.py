@@ -1,0 +1,1 @@
+"""Points, branches, diagrams and their files. Nothing here needs DOLFINx or PETSc."""

@@ -1,0 +1,93 @@
+"""One solution, with all that was measured at it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from types import MappingProxyType
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from p2px.errors import unknown_name
+from p2px.results.snapshot import Snapshot
+
+KINDS = ("regular", "fold", "branch", "hopf", "cusp", "bogdanov_takens", "bautin")
+
+
+class Space(Protocol):
+    """What gives meaning to a point's arrays: a live function space, or a saved one."""
+
+    @property
+    def comm(self) -> Any:
+        """The MPI communicator over which the arrays are spread, or None if they are whole."""
+
+    def function(self, array: NDArray[np.float64]) -> Any:
+        """A new `fem.Function` with these values. Collective."""
+
+    def snapshot(self, array: NDArray[np.float64]) -> Snapshot | None:
+        """The whole field on rank 0, and None on the other ranks. Collective."""
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """What it takes to draw a point or to carry on from it."""
+
+    space: Space
+    arrays: Mapping[str, NDArray[np.float64]]
+    """This rank's owned values of "u" and of other functions in the same space, such as the
+    tangent and the critical modes. A saved point reads them when they are asked for."""
+    notes: Mapping[str, Any] = field(default_factory=dict)
+    """Numbers and names that go with the arrays. Plain JSON, and the same on every rank."""
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Point:
+    """A solution. `point["lam"]` is the value of any parameter or output."""
+
+    parameters: Mapping[str, float]
+    """The value of every parameter."""
+    outputs: Mapping[str, float]
+    """The value of every output."""
+    kind: str = "regular"
+    """"regular", "fold", "branch", "hopf", "cusp", "bogdanov_takens" or "bautin"."""
+    unstable: int | None = None
+    """The number of growing modes, critical ones aside. None if it is not known."""
+    eigenvalues: NDArray[np.complex128] = field(default_factory=lambda: np.empty(0, complex))
+    """The growth rates asked for with `eigenvalues=`, largest real part first."""
+    multiplicity: int = 0
+    """The number of critical modes, or of critical pairs at a Hopf point. 0 at a regular point."""
+    frequency: float | None = None
+    """The angular frequency at a Hopf point."""
+    residual: float
+    """The Euclidean norm of the assembled equations."""
+    unknowns: int
+    """The number of free unknowns, without Dirichlet values and periodic copies."""
+    error: float | None = None
+    """The estimate of the discretisation error that `adapt` gives."""
+    problem: Any = None
+    """The `Problem` that this point solves. None if it was loaded without one."""
+    _state: State
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "parameters", MappingProxyType(dict(self.parameters)))
+        object.__setattr__(self, "outputs", MappingProxyType(dict(self.outputs)))
+        self.eigenvalues.setflags(write=False)
+
+    def __getitem__(self, name: str) -> float:
+        if name in self.parameters:
+            return self.parameters[name]
+        if name in self.outputs:
+            return self.outputs[name]
+        raise unknown_name(name, [*self.parameters, *self.outputs], "parameter or output")
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.parameters or name in self.outputs
+
+    def function(self) -> Any:
+        """The solution as a new `fem.Function`."""
+        return self._state.space.function(self._state.arrays["u"])
+
+    def __repr__(self) -> str:
+        values = {**self.parameters, **self.outputs}
+        listed = ", ".join(f"{name}={value:.8g}" for name, value in values.items())
+        return f"<Point {self.kind}: {listed}, unstable={self.unstable}>"

@@ -1,0 +1,84 @@
+"""Points as rows of text, HTML and CSV."""
+
+import csv
+from collections.abc import Sequence
+from html import escape
+from os import PathLike
+from pathlib import Path
+
+from p2px.errors import StorageError
+from p2px.parallel import on_root
+from p2px.results.point import Point
+
+COLUMNS = ("point", "kind", "unstable", "multiplicity", "frequency", "residual", "unknowns")
+"""Column names that no parameter or output may take."""
+
+
+def summary(labelled: Sequence[tuple[str, str, Point]], parameter: str) -> list[list[str]]:
+    """A header and one row for each (index, label, point). Constant parameters are left out."""
+    points = [point for _, _, point in labelled]
+    if not points:
+        return []
+    varying = [name for name in points[0].parameters if len({p[name] for p in points}) > 1]
+    names = list(dict.fromkeys([parameter, *varying, *points[0].outputs]))
+    rows = [["point", "kind", *names, "unstable", ""]]
+    for index, label, point in labelled:
+        remarks = [f"multiplicity {point.multiplicity}"] * (point.multiplicity > 1)
+        if point.frequency is not None:
+            remarks.append(f"frequency {point.frequency:.8g}")
+        values = [f"{point[name]:.{10 if name in point.parameters else 6}g}" for name in names]
+        unstable = "?" if point.unstable is None else str(point.unstable)
+        rows.append([index, label, *values, unstable, ", ".join(remarks)])
+    return rows
+
+
+def as_text(title: str, rows: list[list[str]]) -> str:
+    """Aligned columns under a title."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ["  ".join([*map(str.rjust, row[:-1], widths), row[-1]]).rstrip() for row in rows]
+    return "\n".join([title, *lines])
+
+
+def as_html(title: str, rows: list[list[str]]) -> str:
+    """A table with a caption, in which every cell stays text."""
+    body = ""
+    for index, row in enumerate(rows):
+        tag = "td" if index else "th"
+        body += "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) + "</tr>"
+    return f"<table><caption>{escape(title)}</caption>{body}</table>"
+
+
+def as_cell(name: str) -> str:
+    """A user's name as a CSV cell that no spreadsheet takes for a formula."""
+    return "'" + name if name.lstrip().startswith(("=", "+", "-", "@")) else name
+
+
+def csv_header(point: Point) -> list[str]:
+    """The column names for points like this one."""
+    return [*COLUMNS[:2], *map(as_cell, [*point.parameters, *point.outputs]), *COLUMNS[2:]]
+
+
+def csv_row(index: int, point: Point) -> list[object]:
+    """The cells for one point, at full precision."""
+    values = [*point.parameters.values(), *point.outputs.values()]
+    return [index, point.kind, *values, *(getattr(point, name) for name in COLUMNS[2:])]
+
+
+def write_csv(points: Sequence[Point], path: str | PathLike[str]) -> None:
+    """Write the table of these points from rank 0."""
+
+    def write() -> None:
+        try:
+            Path(path).parent.mkdir(parents=True, exist_ok=True)
+            with Path(path).open("w", newline="", encoding="utf-8") as file:
+                writer = csv.writer(file)
+                writer.writerows(csv_header(point) for point in points[:1])
+                writer.writerows(csv_row(index, point) for index, point in enumerate(points))
+        except OSError as error:
+            raise StorageError(f"Cannot write {path}: {error}. Choose another path.") from error
+
+    comm = points[0]._state.space.comm if points else None
+    if comm is None:
+        write()
+    else:
+        on_root(comm, write)
