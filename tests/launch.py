@@ -81,11 +81,13 @@ def kill(process):
 
 
 def _family(pid):
+    parents = {}
+    for stat in Path("/proc").glob("[0-9]*/stat"):
+        with contextlib.suppress(OSError):
+            parents[int(stat.parent.name)] = int(stat.read_bytes().rpartition(b")")[2].split()[1])
     family = [pid]
     for member in family:
-        with contextlib.suppress(OSError):
-            for listing in Path(f"/proc/{member}/task").glob("*/children"):
-                family.extend(map(int, listing.read_text().split()))
+        family.extend(child for child, parent in parents.items() if parent == member)
     return family
 
 

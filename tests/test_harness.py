@@ -1,6 +1,7 @@
 """The test harness itself: a fault on one rank must fail a run, and must not hang it."""
 
 import sys
+import time
 from pathlib import Path
 
 import launch
@@ -35,6 +36,7 @@ def test_a_job_that_runs_out_of_time_leaves_no_rank_behind(mpirun, tmp_path):
         mpirun(2, source, timeout=5)
     ranks = [Path("/proc", file.stem) for file in tmp_path.glob("*.pid")]
     assert len(ranks) == 2
+    time.sleep(1)  # a signal is not delivered at once
     assert not any((rank / "cwd").exists() for rank in ranks)
 
 
