@@ -1,0 +1,9 @@
+"""Figures. Every function is collective: all ranks call it, and rank 0 draws and writes."""
+
+from p2px.plot.animation import movie
+from p2px.plot.bifurcation import diagram
+from p2px.plot.canvas import figure
+from p2px.plot.eigenvalues import spectrum
+from p2px.plot.fields import solution
+
+__all__ = ["diagram", "figure", "movie", "solution", "spectrum"]

@@ -1,0 +1,180 @@
+"""Bifurcation diagrams."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from p2px.errors import ProblemError
+from p2px.plot import canvas, curves, style
+from p2px.results.branch import Branch
+from p2px.results.point import Point
+from p2px.results.trajectory import Trajectory
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_GROUP = "p2px-branch"
+
+
+def diagram(
+    *branches: Any,
+    x: str | None = None,
+    y: str | None = None,
+    labels: Sequence[str | None] | str | None = None,
+    colors: Sequence[str] | str | None = None,
+    marks: dict[str, Point] | None = None,
+    legend: bool = True,
+    xlabel: str | None = None,
+    ylabel: str | None = None,
+    title: str | None = None,
+    ax: Axes | None = None,
+    file: canvas.File | None = None,
+) -> Axes:
+    """Draw a bifurcation diagram, and return its matplotlib axes. Collective; rank 0 draws.
+
+    Stable parts are thick and solid, unstable parts thin and dashed, and parts of unknown
+    stability dotted. Special points are marked by kind.
+
+    Args:
+        branches: Branches, diagrams, trajectories, points, or lists of them.
+        x: A parameter or output. By default the parameter that was followed, or "t".
+        y: A parameter or output. By default "l2"; for tracked curves, their free parameter.
+        labels: A legend entry for each branch, or for each argument. What shares a label
+            shares a colour.
+        colors: A matplotlib colour for all, for each branch or for each argument.
+        marks: Points to name in the picture, as `{text: point}`.
+        legend: Whether to draw the legend.
+        xlabel, ylabel, title: Matplotlib text, in place of the names.
+        ax: The axes to draw into. Several calls may share them.
+        file: Where to write the figure: .png, .pdf, .svg, ...
+    """
+    groups = [curves.flatten([argument]) for argument in branches]
+    items = [item for group in groups for item in group]
+    if not items:
+        raise ProblemError("There is nothing to draw. Give at least one branch.")
+    names = curves.default_axes(items, x, y)
+    item_labels, item_colours = _spread(labels, groups, "labels"), _spread(colors, groups, "colors")
+
+    def paint(ax: Axes) -> None:
+        for item, label, colour in zip(items, item_labels, item_colours, strict=True):
+            add_result(ax, item, names, label, colour)
+        for text, point in (marks or {}).items():
+            _add_mark(ax, text, point[names[0]], point[names[1]])
+        ax.set_xlabel(style.literal(names[0]) if xlabel is None else xlabel)
+        ax.set_ylabel(style.literal(names[1]) if ylabel is None else ylabel)
+        if title is not None:
+            ax.set_title(title)
+        if legend:
+            add_legend(ax)
+
+    return canvas.draw(curves.communicator(items), paint, ax, file)
+
+
+def add_result(
+    ax: Axes, item: Any, names: tuple[str, str], label: str | None = None, colour: str | None = None
+) -> None:
+    """Draw one branch, trajectory or point."""
+    xs, ys = (np.atleast_1d(item[name]) for name in names)
+    if label is None and isinstance(item, Branch):
+        label = style.CURVES.get(item.kind)
+    if isinstance(item, Point) and label is None:
+        colour = colour or style.INK
+    else:
+        colour = _register(ax, label, colour, lone=isinstance(item, Point))
+    if isinstance(item, Trajectory):
+        ax.plot(xs, ys, color=colour, linewidth=1.5)
+    elif isinstance(item, Branch):
+        _add_branch(ax, item, names, colour)
+    elif item.kind in style.MARKS:
+        add_special(ax, item.kind, xs, ys)
+    else:
+        state = curves.stability(item)
+        shape = {curves.STABLE: "P", curves.UNSTABLE: "x"}.get(state, ".")
+        look: dict[str, Any] = {"marker": shape, "markersize": 5, "linestyle": ""}
+        ax.plot(xs, ys, color=colour, zorder=3, **look)
+        _add_key(ax, "solution" if state == curves.UNKNOWN else f"{state} solution", **look)
+
+
+def add_legend(ax: Axes) -> None:
+    """The user's labels first, then the line styles, then the markers."""
+    canvas.add_legend(ax, [*style.LINES, *(mark.label for mark in style.MARKS.values())])
+
+
+def _add_branch(ax: Axes, branch: Branch, names: tuple[str, str], colour: str) -> None:
+    points = np.column_stack([branch[name] for name in names])
+    origin = curves.origin(branch)
+    joined = all(name in origin for name in names)
+    for state, first, last in curves.stretches(branch):
+        part = points[first : last + 1]
+        if joined and first == 0:
+            part = np.vstack([[origin[name] for name in names], part])
+            add_special(ax, "branch", *part[0])
+        look = style.LINES[state]
+        marker = "." if len(part) == 1 else ""
+        ax.plot(*part.T, color=colour, marker=marker, zorder=2 + (state == "stable") / 10, **look)
+        _add_key(ax, state, **look)
+    kinds = np.array([point.kind for point in branch])
+    for kind in style.MARKS:
+        if kind != branch.kind and kind in kinds:
+            add_special(ax, kind, *points[kinds == kind].T)
+
+
+def add_special(ax: Axes, kind: str, xs: Any, ys: Any) -> None:
+    """Mark special points of one kind."""
+    mark = style.MARKS[kind]
+    look: dict[str, Any] = {
+        "linestyle": "",
+        "marker": mark.marker,
+        "markersize": mark.size,
+        "markerfacecolor": mark.fill,
+        "markeredgecolor": style.INK,
+        "markeredgewidth": 0.8,
+    }
+    ax.plot(xs, ys, color=style.INK, zorder=3 + list(style.MARKS).index(kind) / 10, **look)
+    _add_key(ax, mark.label, **look)
+
+
+def _add_mark(ax: Axes, text: str, x: float, y: float) -> None:
+    from matplotlib.patheffects import withStroke
+
+    ax.plot(x, y, "o", markersize=8.5, fillstyle="none", color=style.INK, mew=0.7, zorder=4)
+    halo = [withStroke(linewidth=2.5, foreground="white")]
+    ax.annotate(text, (x, y), (5, 5), textcoords="offset points", path_effects=halo, zorder=5)
+
+
+def _add_key(ax: Axes, label: str, **look: Any) -> None:
+    """An empty line that stands for a style in the legend, also in one that the user makes."""
+    if all(line.get_label() != label for line in ax.lines):
+        ax.plot([], [], label=label, color=style.INK, **look)
+
+
+def _register(ax: Axes, label: str | None, colour: str | None, *, lone: bool) -> Any:
+    """Choose a colour. Empty lines record the choices, so that later calls carry on from them."""
+    earlier = [line for line in ax.lines if (line.get_gid() or "").startswith(_GROUP)]
+    for line in earlier:
+        if label is not None and line.get_label() == label:
+            return colour or line.get_color()
+    colour = colour or style.COLOURS[len(earlier) % len(style.COLOURS)]
+    look: dict[str, Any] = {"marker": ".", "linestyle": ""} if lone else {"linewidth": 2}
+    ax.plot([], [], color=colour, label=label, gid=f"{_GROUP}-{len(earlier)}", **look)
+    return colour
+
+
+def _spread(
+    given: Sequence[str | None] | str | None, groups: list[list[Any]], option: str
+) -> list[str | None]:
+    """One value for each item, from one for all, for each item or for each argument."""
+    count = sum(map(len, groups))
+    if given is None or isinstance(given, str):
+        return [given] * count
+    if len(given) == len(groups):
+        return [value for value, group in zip(given, groups, strict=True) for _ in group]
+    if len(given) != count:
+        raise ProblemError(
+            f"There are {len(given)} {option} for {count} branches in {len(groups)} arguments. "
+            "Give one for each branch or one for each argument."
+        )
+    return list(given)
