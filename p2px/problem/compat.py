@@ -13,3 +13,13 @@ def geometry_dofmap(mesh: Any) -> Any:
     """For each cell of this rank, ghosts too, its rows of `mesh.geometry.x`."""
     geometry = mesh.geometry
     return geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap
+
+
+def ghosting_partitioner() -> Any:
+    """The default cell partitioner, with a ghost cell behind each facet between two ranks."""
+    from dolfinx.mesh import GhostMode, create_cell_partitioner
+
+    try:
+        return create_cell_partitioner(GhostMode.shared_facet, 2)
+    except TypeError:  # 0.9 does not ask how many cells may share a facet
+        return create_cell_partitioner(GhostMode.shared_facet)

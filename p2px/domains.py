@@ -1,0 +1,99 @@
+"""Meshes of simple shapes, and meshes from files. Each function is collective."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from p2px.errors import ProblemError
+from p2px.parallel import together
+from p2px.problem.meshes import shapes
+from p2px.problem.meshes.arrays import MeshArrays, distribute
+from p2px.problem.meshes.curved import Circle, boundaries
+from p2px.problem.meshes.msh import read_msh
+from p2px.problem.meshes.xdmf import read_xdmf
+
+__all__ = ["Domain", "disk", "polygon", "read"]
+
+_READERS = {".msh": read_msh, ".msh2": read_msh, ".xdmf": read_xdmf, ".xmf": read_xdmf}
+
+
+@dataclass(frozen=True)
+class Domain:
+    """A DOLFINx mesh with its tags. It has ghost cells, so `dS` terms work under MPI."""
+
+    mesh: Any
+    """The `dolfinx.mesh.Mesh`."""
+    cell_tags: Any
+    """The `MeshTags` of the cells. Empty if a file has none."""
+    facet_tags: Any
+    """The `MeshTags` of the facets. Empty if a file has none."""
+    names: Mapping[str, int]
+    """The tag of each named physical group of a .msh file."""
+
+
+def disk(
+    radius: float, h: shapes.Size, *, order: int = 2, symmetric: bool = True, comm: Any = None
+) -> Domain:
+    """Triangles on a disk round the origin. The cells and the boundary have the tag 1.
+
+    `h` is the length of an edge, or a function of the point `(x, y)` that gives it. `order` is
+    the degree of the cells' geometry: 1 for straight edges, 2 or 3 for curved ones. `adapt` puts
+    new boundary nodes on the circle. Unless `symmetric` is False, the mesh has the symmetries of
+    a square. `comm` is `MPI.COMM_WORLD` by default.
+    """
+    radius = shapes.check_length("The radius", radius)
+    if isinstance(order, bool) or order not in (1, 2, 3):
+        raise ProblemError(f"order is the degree of the geometry: 1, 2 or 3, but not {order!r}.")
+    domain = _made(comm, lambda: shapes.disk_arrays(radius, h, int(order), symmetric))
+    boundaries[domain.mesh] = Circle(radius)
+    return domain
+
+
+def polygon(
+    vertices: Iterable[Sequence[float]], h: shapes.Size, *, symmetric: bool = True, comm: Any = None
+) -> Domain:
+    """Triangles on the polygon with these `(x, y)` vertices, in order round it either way.
+
+    The side from the first vertex to the second has the tag 1, the next side 2, and so on. The
+    cells have the tag 1. `h` and `comm` are as for `disk`. Unless `symmetric` is False, the mesh
+    shares each horizontal, vertical or diagonal mirror line of the polygon, so that it does not
+    unfold symmetry-breaking bifurcations.
+    """
+    return _made(comm, lambda: shapes.polygon_arrays(vertices, h, symmetric))
+
+
+def read(path: str | PathLike[str], *, comm: Any = None) -> Domain:
+    """The mesh in a gmsh `.msh` file (format 2 or 4) or in an `.xdmf` file.
+
+    Physical groups become tags. A mesh in the plane z = 0 becomes a 2D mesh, and unused nodes
+    are dropped. Only rank 0 reads the file.
+    """
+    if not isinstance(path, str | PathLike):
+        raise ProblemError(f"read takes the path of a .msh or .xdmf file, but not {path!r}.")
+    return _made(comm, lambda: _read(Path(path).expanduser()))
+
+
+def _read(path: Path) -> MeshArrays:
+    try:
+        if path.suffix.lower() not in _READERS:
+            raise ProblemError(
+                "its name ends neither in .msh nor in .xdmf. Convert it with gmsh or meshio; a "
+                ".geo script has to be meshed first (`gmsh -2 FILE`)."
+            )
+        return _READERS[path.suffix.lower()](path)
+    except OSError as error:
+        raise ProblemError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+    except ProblemError as error:
+        raise ProblemError(f"Cannot read a mesh from {path}: {error}") from error.__cause__
+
+
+def _made(comm: Any, make: Callable[[], MeshArrays]) -> Domain:
+    if comm is None:
+        from mpi4py import MPI
+
+        comm = MPI.COMM_WORLD
+    arrays = together(comm, lambda: make() if comm.rank == 0 else None)
+    mesh, (cell_tags, facet_tags) = distribute(comm, arrays)
+    return Domain(mesh, cell_tags, facet_tags, comm.bcast(arrays and arrays.names))

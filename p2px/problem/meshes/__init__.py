@@ -1,0 +1,1 @@
+"""Making, reading and refining meshes, and carrying functions from one to another."""
