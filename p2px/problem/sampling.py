@@ -76,6 +76,8 @@ class NodalView:
         self.nodal = np.ones(self.owned_dofs, dtype=bool)
         for _, sampled in self.samplers:
             self.nodal[sampled[sampled < self.owned_dofs]] = False
+        self.count = len(self.values(np.zeros(self.owned_dofs)))
+        self.start: int = V.mesh.comm.scan(self.count) - self.count
 
     def values(self, owned: NDArray[np.float64]) -> NDArray[np.float64]:
         """This rank's share of the stored vector of a function. Collective."""
@@ -88,13 +90,28 @@ class NodalView:
         ]
         return np.concatenate([owned[self.nodal], *samples])
 
+    def coefficients(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+        """The inverse of `values`. It does not communicate."""
+        if not self.samplers:
+            return values
+        owned = np.empty(self.owned_dofs)
+        first = int(self.nodal.sum())
+        owned[self.nodal] = values[:first]
+        for (sampler, dofs), inverse in zip(self.samplers, self._inverses, strict=True):
+            shape = (sampler.shape[1], self.owned_cells, sampler.shape[2])
+            samples = values[first : first + np.prod(shape)].reshape(shape)
+            first += samples.size
+            # A rank owns only dofs that lie in a cell of its own.
+            own = dofs[: self.owned_cells]
+            found = np.einsum("cdvn,vcn->cd", inverse, samples)
+            owned[own[own < self.owned_dofs]] = found[own < self.owned_dofs]
+        return owned
+
     def owned_layout(self) -> Layout:
         """This rank's cells and geometry nodes, with rows that count over all ranks. Collective."""
         mesh, cells = self.V.mesh, slice(self.owned_cells)
-        count = len(self.values(np.zeros(self.owned_dofs)))
-        start = mesh.comm.scan(count) - count
-        numbers = self._with_ghosts(start + np.cumsum(self.nodal) - 1).astype(np.int64)
-        start += int(self.nodal.sum())
+        numbers = self._with_ghosts(self.start + np.cumsum(self.nodal) - 1).astype(np.int64)
+        start = self.start + int(self.nodal.sum())
         tables = []
         for part in self.parts:
             if part.sampler is None:
@@ -113,8 +130,17 @@ class NodalView:
     @cached_property
     def geometry(self) -> Table:
         """The cells of this rank, ghosts too, as a table into `mesh.geometry.x`."""
-        element = _geometry_element(self.V.mesh)
+        element = geometry_element(self.V.mesh)
         return Table(element.degree, np.array(element.points), True, geometry_dofmap(self.V.mesh))
+
+    @cached_property
+    def _inverses(self) -> list[NDArray[np.float64]]:
+        inverses = []
+        for sampler, _ in self.samplers:
+            cells, (_, components, nodes, dofs) = self.owned_cells, sampler.shape
+            inverse = np.linalg.pinv(sampler[:cells].reshape(cells, components * nodes, dofs))
+            inverses.append(inverse.reshape(cells, dofs, components, nodes))
+        return inverses
 
     def _with_ghosts(self, owned: NDArray[Any]) -> NDArray[np.float64]:
         vector = la.vector(self.V.dofmap.index_map, self.V.dofmap.index_map_bs)
@@ -157,7 +183,7 @@ class NodalView:
             element.T_apply(matrix, element.dim, int(orientation))
             values[orientations == orientation] = matrix.reshape(element.dim, -1) @ reference
         if element.map_type != basix.MapType.identity:
-            gradients = _geometry_element(mesh).tabulate(1, nodes)[1:, :, :, 0]
+            gradients = geometry_element(mesh).tabulate(1, nodes)[1:, :, :, 0]
             J = np.einsum("cgx,tng->cnxt", mesh.geometry.x[rows, : mesh.geometry.dim], gradients)
             J = np.ascontiguousarray(J.reshape(-1, *J.shape[2:]))
             square = J.shape[1] == J.shape[2]
@@ -168,7 +194,8 @@ class NodalView:
         return values.transpose(0, 3, 1, 2)
 
 
-def _geometry_element(mesh: Any) -> Any:
+def geometry_element(mesh: Any) -> Any:
+    """The Basix element that maps the reference cell to the cells of the mesh."""
     return mesh.ufl_domain().ufl_coordinate_element().basix_element
 
 
