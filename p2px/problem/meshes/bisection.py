@@ -8,6 +8,7 @@ that stay matched in 3D, kept mirror symmetry, and the same mesh on any number o
 
 from collections.abc import Sequence
 from copy import copy
+from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
@@ -23,6 +24,16 @@ _GRAIN = 1e-6  # lengths that differ by less count as equal
 _OFFSET = 0.381966  # keeps round numbers away from the boundaries between grains
 
 
+@dataclass(frozen=True)
+class Leaves:
+    """All that it takes to make a mesh again from the first one."""
+
+    root: Integers
+    path: Integers
+    """The leaf's place in its tree: the root is 1, and the halves of p are 2p and 2p + 1."""
+    level: Integers
+
+
 class Forest:
     """The leaves of the trees that grow from the cells of a first mesh."""
 
@@ -35,7 +46,6 @@ class Forest:
         self.cells: Integers = cells.reshape(count, -1)
         self.root: Integers = np.arange(count)
         self.path: Integers = np.ones(count, dtype=np.int64)
-        """The leaf's place in its tree: the root is 1, and the halves of p are 2p and 2p + 1."""
         self.level: Integers = np.zeros(count, dtype=np.int64)
         self.corners: Floats = np.tile(np.eye(self.dim + 1), (count, 1, 1))
         """The barycentric coordinates in the root of each vertex of each leaf."""
@@ -47,7 +57,12 @@ class Forest:
         self._cut_edges: Integers = np.empty(0, dtype=np.int64)  # sorted keys
         self._midpoints: Integers = np.empty(0, dtype=np.int64)
 
-    def grown(self, model: "Forest", change: Integers) -> "Forest":
+    @property
+    def leaves(self) -> Leaves:
+        """The cells' places in the trees."""
+        return Leaves(self.root, self.path, self.level)
+
+    def grown(self, model: Leaves, change: Integers | int) -> "Forest":
         """From these roots, the coarsest conforming mesh in which each leaf of `model` has been
         bisected `change` more times, or where that is negative, so many times fewer."""
         level = np.minimum(model.level + change, _LEVELS_PER_DIMENSION * self.dim)

@@ -77,7 +77,9 @@ def model_arrays(model: Any) -> MeshArrays:
             nodes = np.searchsorted(sorted_labels, node_labels).reshape(-1, count)
             # A negative group stands for the same group, with its elements turned round.
             tags = [np.full(len(nodes), abs(int(group))) for group in groups]
-            blocks += [Block(cell, dim, nodes, values) for values in tags or [None]]
+            blocks += [Block(cell, dim, nodes, values) for values in tags] or [
+                Block(cell, dim, nodes)
+            ]
     arrays = join(coordinates.reshape(-1, 3)[order], blocks, "gmsh")
     names = {
         model.getPhysicalName(dim, group): int(group)
