@@ -5,7 +5,7 @@ Markers
     parallel    Runs on 1 rank, and again under `mpirun -n 2 python -m pytest -m parallel`. There a
                 failure on any rank ends the whole pass, as does a test that outlasts its limit
                 (`time_limit(seconds)` changes that). Use `shared_path`, not `tmp_path`.
-    mpc, gmsh, render, browser
+    mpc, gmsh, render, browser, notebook
                 Need something that a machine may lack (see needs.py). Where it is lacking they are
                 deselected, and the summary says so. Import it inside the test, not at the top.
 

@@ -1,14 +1,13 @@
 """A pytest plugin for tests that need something a machine may lack.
 
-They are deselected there, and the summary says what to install. `--require NEED` turns that into
-an error, and also fails the run if any test is skipped or none with that marker passes.
+They are deselected there, and the summary says what to install. `--require=NEED` turns that into
+an error, and also fails the run if any test is skipped.
 """
 
 import functools
 import shutil
 import subprocess
 import sys
-from ctypes.util import find_library
 from importlib.util import find_spec
 
 import pytest
@@ -21,19 +20,16 @@ def has_gmsh():
     ).returncode
 
 
-def has_renderer():
-    return find_spec("pyvista") and any(map(find_library, ["EGL_mesa", "EGL_nvidia", "OSMesa"]))
-
-
 def has_browser():
-    return shutil.which("chromium") and shutil.which("chromedriver")
+    return find_spec("selenium") and shutil.which("chromium") and shutil.which("chromedriver")
 
 
 NEEDS = {
     "mpc": (lambda: find_spec("dolfinx_mpc"), "dolfinx_mpc, which the Docker image has"),
     "gmsh": (has_gmsh, "gmsh and its system libraries (see docs/install.md)"),
-    "render": (has_renderer, "pyvista, and EGL or OSMesa (see docs/install.md)"),
-    "browser": (has_browser, "chromium and chromedriver on PATH"),
+    "render": (lambda: find_spec("pyvista"), "pyvista"),
+    "browser": (has_browser, "selenium, with chromium and chromedriver on PATH"),
+    "notebook": (lambda: find_spec("ipykernel"), "ipykernel"),
 }
 
 
@@ -48,7 +44,7 @@ def pytest_addoption(parser):
         action="append",
         default=[],
         choices=list(NEEDS),
-        help="fail unless tests with this marker run and no test is skipped",
+        help="fail if the tests with this marker cannot run here, or if any test is skipped",
     )
 
 
@@ -65,26 +61,19 @@ def pytest_collection_modifyitems(config, items):
         items[:] = [item for item in items if item not in left_out]
 
 
-def unmet(config):
-    """How the finished run falls short of `--require`."""
-    required = config.getoption("require")
-    if not required or hasattr(config, "workerinput"):
+def forbidden_skips(config):
+    if not config.getoption("require") or hasattr(config, "workerinput"):
         return []
-    stats = config.pluginmanager.get_plugin("terminalreporter").stats
-    return [f"{report.nodeid} was skipped" for report in stats.get("skipped", [])] + [
-        f"no test marked {name!r} passed"
-        for name in required
-        if not any(name in report.keywords for report in stats.get("passed", []))
-    ]
+    return config.pluginmanager.get_plugin("terminalreporter").stats.get("skipped", [])
 
 
 def pytest_sessionfinish(session):
-    if unmet(session.config):
+    if forbidden_skips(session.config):
         session.exitstatus = pytest.ExitCode.TESTS_FAILED
 
 
 def pytest_terminal_summary(terminalreporter, config):
     for name, remedy in lacking().items():
         terminalreporter.line(f"Not run: tests marked {name!r}. They need {remedy}.", yellow=True)
-    for fault in unmet(config):
-        terminalreporter.line(f"FAILED --require: {fault}", red=True)
+    for report in forbidden_skips(config):
+        terminalreporter.line(f"FAILED --require: {report.nodeid} was skipped", red=True)

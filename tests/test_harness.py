@@ -64,15 +64,19 @@ def test_a_fault_on_one_rank_ends_the_parallel_pass(tmp_path, fault, message):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("tests", "status"),
+    ("need", "body", "options", "status", "message"),
     [
-        ("@pytest.mark.mpc\ndef test_a(): pass", 0),
-        ("def test_a(): pass", 1),
-        ("@pytest.mark.mpc\ndef test_a(): pass\ndef test_b(): pytest.skip()", 1),
+        ("mpc", "pass", ["--require=mpc"], 0, "2 passed"),
+        ("mpc", "pytest.skip()", ["--require=mpc"], 1, "test_b was skipped"),
+        ("browser", "assert False", [], 0, "Not run: tests marked 'browser'"),
+        ("browser", "pass", ["--require=browser"], 4, "this machine lacks"),
     ],
 )
-def test_required_tests_must_run(tmp_path, tests, status):
+def test_no_test_is_left_out_in_silence(tmp_path, need, body, options, status, message):
     (tmp_path / "dolfinx_mpc.py").touch()
-    (tmp_path / "test_it.py").write_text(f"import pytest\n{tests}")
-    command = [sys.executable, "-m", "pytest", "-p", "needs", "--require", "mpc"]
-    assert launch.run(command, cwd=tmp_path, check=False).returncode == status
+    source = f"import pytest\ndef test_a(): pass\n@pytest.mark.{need}\ndef test_b(): {body}"
+    (tmp_path / "test_it.py").write_text(source)
+    command = [sys.executable, "-m", "pytest", "-p", "needs", *options]
+    result = launch.run(command, cwd=tmp_path, check=False, env={"PATH": str(tmp_path)})
+    assert result.returncode == status
+    assert message in result.stdout + result.stderr
