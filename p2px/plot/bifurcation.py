@@ -113,8 +113,11 @@ def _add_branch(ax: Axes, branch: Branch, names: tuple[str, str], colour: str) -
             part = np.vstack([[origin[name] for name in names], part])
             add_special(ax, "branch", *part[0])
         look = style.LINES[state]
-        marker = "." if len(part) == 1 else ""
-        ax.plot(*part.T, color=colour, marker=marker, zorder=2 + (state == "stable") / 10, **look)
+        (line,) = ax.plot(*part.T, color=colour, marker="." if len(part) == 1 else "", **look)
+        if state == curves.STABLE:
+            line.set_zorder(2.1)
+        else:  # mirror images coincide, and must not fill each other's gaps to look stable
+            line.set_gapcolor(ax.get_facecolor())
         _add_key(ax, state, **look)
     kinds = np.array([point.kind for point in branch])
     for kind in style.MARKS:

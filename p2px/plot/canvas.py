@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from string import ascii_lowercase
 from typing import TYPE_CHECKING, Any
@@ -47,14 +47,9 @@ def figure(
     rank. `size` is in inches, `widths` and `heights` are the ratios of the columns and rows,
     and `letters` marks the panels (a), (b), ... Panels that stay empty are left out.
     """
-    from matplotlib import rc_context, rcParams, rcParamsDefault
-    from matplotlib.rcsetup import cycler
-
     if rows < 1 or columns < 1:
         raise ProblemError(f"A figure needs at least one row and column, not {rows} by {columns}.")
-    default_cycle = rcParams["axes.prop_cycle"] == rcParamsDefault["axes.prop_cycle"]
-    colours: Any = {"axes.prop_cycle": cycler(color=style.COLOURS)} if default_cycle else {}
-    with styled(), rc_context(colours):
+    with styled():
         sheet = new_figure(size or (3.5 * columns, 3.0 * rows), shown=file is None)
         grid = sheet.subplots(
             rows, columns, squeeze=False, width_ratios=widths, height_ratios=heights
@@ -116,14 +111,21 @@ def on_first_rank(comm: Any, action: Callable[[], object]) -> None:
         together(comm, lambda: action() if comm.rank == 0 else None)
 
 
-def styled() -> AbstractContextManager[None]:
+@contextmanager
+def styled() -> Iterator[None]:
     """p2px's matplotlib settings, except those that the user has set."""
     import matplotlib as mpl
 
     current: Any = mpl.rcParams
     default: Any = mpl.rcParamsDefault
-    ours: Any = {key: value for key, value in style.RC.items() if current[key] == default[key]}
-    return mpl.rc_context(ours)
+    ours = {**style.RC, "axes.prop_cycle": mpl.rcsetup.cycler(color=style.COLOURS)}
+    unset = [key for key in ours if current[key] == default[key]]
+    # rc_context would also undo what a notebook sets when its first figure is made.
+    current.update({key: ours[key] for key in unset})
+    try:
+        yield
+    finally:
+        current.update({key: default[key] for key in unset})
 
 
 def new_figure(size: tuple[float, float], *, shown: bool) -> Figure:
@@ -175,7 +177,7 @@ def add_colour_bar(ax: Axes, mappable: Any, label: str) -> None:
     from matplotlib.ticker import MaxNLocator
     from matplotlib.transforms import Bbox
 
-    def place(bar: Axes, renderer: Any) -> Bbox:
+    def place(bar: Any, renderer: Any) -> Bbox:
         box, inch = ax.bbox, ax.figure.dpi
         height = max(box.height, 0.7 * inch)
         bottom = box.y0 + (box.height - height) / 2
@@ -220,5 +222,5 @@ def add_legend(ax: Axes, order: Sequence[str] = ()) -> None:
 
 
 def _figure_of(ax: Axes) -> Figure:
-    whole: Figure = ax.figure.figure  # type: ignore[assignment]  # ax may lie in a subfigure
+    whole: Figure = ax.figure.figure  # ax may lie in a subfigure
     return whole

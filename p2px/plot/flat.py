@@ -53,14 +53,14 @@ def add_plane(ax: Axes, snapshot: Snapshot, values: Floats, colours: ScalarMappa
     # Matplotlib blends colours, not values, which is only faithful in small triangles.
     while len(triangles) < 5000:
         triangles, data = geometry.subdivide(triangles, data)
-    ax.tripcolor(
+    mesh = ax.tripcolor(
         Triangulation(data[:, 0], data[:, 1], triangles),
         data[:, 2],
         shading="gouraud",
         cmap=colours.get_cmap(),
-        norm=colours.norm,
         rasterized=True,
     )
+    mesh.set_norm(colours.norm)
     (left, bottom), (right, top) = xy.min(axis=0), xy.max(axis=0)
     ax.set(xlim=(left, right), ylim=(bottom, top), xlabel="xyz"[axes[0]], ylabel="xyz"[axes[1]])
     ratio = (top - bottom) / (right - left)

@@ -1,0 +1,54 @@
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from by_hand import line_space, ramp
+from matplotlib.figure import Figure
+from PIL import Image
+
+from p2px import plot
+from p2px.errors import ProblemError, StorageError
+from p2px.results.branch import Branch
+
+pytestmark = pytest.mark.parallel
+comm = MPI.COMM_WORLD
+
+
+@pytest.fixture(scope="module")
+def branch():
+    space = line_space(8)
+    return Branch(tuple(ramp(space, lam, unstable=0) for lam in (1, 2, 3)), "lam", "bound")
+
+
+def test_rank_0_draws_the_whole_field_and_every_rank_then_sees_the_file(branch, shared_path):
+    with plot.figure(shared_path / "a.svg", columns=2) as (left, right):
+        plot.diagram(branch, y="max", ax=left).set_title("safe on every rank")
+        plot.solution(branch[-1], ax=right)
+    assert "safe on every rank" in (shared_path / "a.svg").read_text()
+    [(x, u)] = comm.bcast([line.get_data() for line in right.lines])
+    assert (x[0], x[-1], np.diff(x).min() > 0) == (0, pytest.approx(1), True)
+    np.testing.assert_allclose(u, 3 * x, atol=1e-13)
+
+
+def test_the_users_own_savefig_writes_on_rank_0_only(branch, shared_path):
+    sheet = Figure()
+    plot.diagram(branch, y="max", ax=sheet.subplots())
+    sheet.savefig(shared_path / f"{comm.rank}.svg")
+    comm.barrier()
+    assert [path.name for path in shared_path.iterdir()] == ["0.svg"]
+
+
+def test_errors_of_rank_0_reach_all(branch, shared_path):
+    with pytest.raises(ProblemError, match="no component 1"):
+        plot.solution(branch[0], 1, file=shared_path / "a.png")
+    with pytest.raises(ProblemError, match="no component 1"):
+        plot.movie(branch, 1, y="max", file=shared_path / "a.gif")
+    (shared_path / "taken").touch()
+    with pytest.raises(StorageError), plot.figure(shared_path / "taken" / "a.png") as [ax]:
+        plot.diagram(branch, y="max", ax=ax)
+
+
+def test_a_movie(branch, shared_path):
+    plot.movie(branch, y="max", file=shared_path / "a.gif", dpi=40)
+    with Image.open(shared_path / "a.gif") as movie:
+        assert movie.n_frames == 3
