@@ -131,12 +131,14 @@ def styled() -> Iterator[None]:
 def new_figure(size: tuple[float, float], *, shown: bool) -> Figure:
     """A figure. pyplot keeps it only if it is to be shown, so that a loop of files leaks none."""
     from matplotlib.figure import Figure
+    from matplotlib.layout_engine import ConstrainedLayoutEngine
 
+    layout = ConstrainedLayoutEngine(w_pad=0.1, h_pad=0.06)
     if not (shown or in_notebook()):
-        return Figure(figsize=size, layout="constrained")
+        return Figure(figsize=size, layout=layout)
     import matplotlib.pyplot as plt
 
-    return plt.figure(figsize=size, layout="constrained")
+    return plt.figure(figsize=size, layout=layout)
 
 
 def in_notebook() -> bool:
@@ -189,11 +191,11 @@ def add_colour_bar(ax: Axes, mappable: Any, label: str) -> None:
     ticks = MaxNLocator("auto", steps=[1, 2, 5, 10], min_n_ticks=3)
     bar = ax.figure.colorbar(mappable, cax=inset, ticks=ticks)
     bar.formatter.format_ticks(list(bar.get_ticks()))
-    if len(label) > 12 or bar.formatter.get_offset():  # a power of ten takes the place on top
-        inset.yaxis.set_offset_position("left")
+    inset.yaxis.set_offset_position("left")
+    if len(label) > 12:
         bar.set_label(label)
-    else:
-        inset.set_title(label, loc="left")  # upright: a turned u reads as an n
+    else:  # upright, since a turned u reads as an n, and above any power of ten
+        inset.set_title(label, loc="left", y=1, pad=17 if bar.formatter.get_offset() else 6)
 
 
 def add_legend(ax: Axes, order: Sequence[str] = ()) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 from p2px.errors import ProblemError
 from p2px.plot import canvas, geometry, style
 from p2px.plot.geometry import Floats
-from p2px.results.point import Point, Space
+from p2px.results.point import Point
 from p2px.results.snapshot import Snapshot
 
 if TYPE_CHECKING:
@@ -58,7 +58,7 @@ def solution(
     """Draw a solution or an eigenmode, and return the matplotlib axes. Collective; rank 0 draws.
 
     Args:
-        point: A point, a state of a trajectory, or the result of `p2px.spectrum`.
+        point: A point, a frame of a trajectory, the result of `p2px.spectrum`, or a `Function`.
         component: An index into the flattened components, "magnitude", or a function of them
             such as `lambda u: u[0] ** 2 + u[1] ** 2`. In 1D, a list draws several.
         mode: Draw this eigenmode of a spectrum, or this critical mode of a special point.
@@ -75,8 +75,8 @@ def solution(
         ax: The axes to draw into: ordinary ones, in 3D too.
         file: Where to write the figure: .png, .pdf, .svg, ...
     """
-    space, snapshot, heading = _field(point, mode, part)
-    symbol = "u" if mode is None and isinstance(point, Point) else "mode"
+    comm, snapshot, heading = _field(point, mode, part)
+    symbol = "mode" if mode is not None or hasattr(point, "_modes") else "u"
     look = Look(component, label, limits, cmap, colorbar, arrows, style, levels, view, symbol)
 
     def paint(ax: Axes) -> None:
@@ -84,7 +84,7 @@ def solution(
         add_field(ax, snapshot, look)
         ax.set_title(heading if title is None else title)
 
-    return canvas.draw(space.comm, paint, ax, file, lambda: figure_size(snapshot))
+    return canvas.draw(comm, paint, ax, file, lambda: figure_size(snapshot))
 
 
 def add_field(ax: Axes, snapshot: Snapshot, look: Look) -> None:
@@ -175,14 +175,14 @@ def _number(value: float) -> str:
     return f"{value + 0.0:.5g}".replace("-", "\N{MINUS SIGN}")
 
 
-def _field(source: Any, mode: int | None, part: str) -> tuple[Space, Snapshot | None, str]:
-    """The space, the whole field on rank 0, and its title."""
+def _field(source: Any, mode: int | None, part: str) -> tuple[Any, Snapshot | None, str]:
+    """The communicator, the whole field on rank 0, and its title."""
     if part not in ("real", "imag", "abs"):
         raise ProblemError(f'part must be "real", "imag" or "abs", not {part!r}.')
     if isinstance(source, Point):
         space, title = source._state.space, describe(source)
         if mode is None:
-            return space, space.snapshot(source._state.arrays["u"]), title
+            return space.comm, space.snapshot(source._state.arrays["u"]), title
         array = _critical_mode(source, mode)
     elif hasattr(source, "_modes"):
         space, mode = source._space, mode or 0
@@ -192,6 +192,8 @@ def _field(source: Any, mode: int | None, part: str) -> tuple[Space, Snapshot | 
         title = f"growth rate {_number(rate.real)}"
         if rate.imag:
             title += f" {'+' if rate.imag > 0 else chr(0x2212)} {_number(abs(rate.imag))}i"
+    elif hasattr(source, "function_space") and mode is None:
+        return source.function_space.mesh.comm, _snapshot_of_function(source), ""
     else:
         raise ProblemError(
             f"Cannot draw a {type(source).__name__} as a field. Give one point, such as "
@@ -199,9 +201,19 @@ def _field(source: Any, mode: int | None, part: str) -> tuple[Space, Snapshot | 
         )
     real, imag = (space.snapshot(np.array(values)) for values in (array.real, array.imag))
     if real is None or imag is None:
-        return space, None, title
+        return space.comm, None, title
     parts = {"real": real.values, "imag": imag.values, "abs": np.hypot(real.values, imag.values)}
-    return space, replace(real, values=parts[part]), title
+    return space.comm, replace(real, values=parts[part]), title
+
+
+def _snapshot_of_function(function: Any) -> Snapshot | None:
+    from p2px.problem.sampling import snapshot
+
+    if function.function_space.component():
+        function = function.collapse()
+    dofmap = function.function_space.dofmap
+    owned = dofmap.index_map.size_local * dofmap.index_map_bs
+    return snapshot(function.function_space, function.x.array[:owned])
 
 
 def _critical_mode(point: Point, mode: int) -> Any:

@@ -77,6 +77,22 @@ def test_a_run_in_progress_is_read_without_the_solver_stack(run):
     assert len(ET.parse("going-paraview/going.pvd").findall(".//DataSet")) == 2
 
 
+def test_a_diagram_is_drawn_whole_or_by_branch(run, capsys):
+    with Recorder("tree", MPI.COMM_WORLD, HEADER, content="diagram") as tree:
+        for number, points in enumerate([run, run[:2]]):
+            with tree.branch(number, HEADER) as recorder:
+                for point in points:
+                    recorder.add(point)
+    assert main(["plot", "tree", "my run", "-o", "a.svg"]) == 0
+    assert "<!-- tree -->" in Path("a.svg").read_text()
+    assert main(["plot", "tree", "--point", "0"]) == 1
+    assert "--branch" in capsys.readouterr().err
+    assert main(["plot", "tree", "--branch", "1", "--point", "-1", "-o", "a.svg"]) == 0
+    assert "<!-- lam = 1 -->" in Path("a.svg").read_text()
+    assert main(["export", "tree", "--special", "-o", "out"]) == 0
+    assert [path.name for path in Path("out").rglob("*.vtu")] == ["tree-0_000003.vtu"]
+
+
 def test_a_run_with_no_point_yet(capsys):
     with Recorder("new", MPI.COMM_WORLD, HEADER):
         assert [main([name, "new"]) for name in ["info", "plot", "report", "export"]] == [

@@ -3,6 +3,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from by_hand import line_space, ramp
+from dolfinx import fem
 from matplotlib.figure import Figure
 from PIL import Image
 
@@ -28,6 +29,14 @@ def test_rank_0_draws_the_whole_field_and_every_rank_then_sees_the_file(branch, 
     [(x, u)] = comm.bcast([line.get_data() for line in right.lines])
     assert (x[0], x[-1], np.diff(x).min() > 0) == (0, pytest.approx(1), True)
     np.testing.assert_allclose(u, 3 * x, atol=1e-13)
+
+
+def test_a_part_of_a_function(branch):
+    u = fem.Function(fem.functionspace(branch[0]._state.space.V.mesh, ("Lagrange", 2, (2,))))
+    u.interpolate(lambda x: np.array([x[0], x[0] ** 2]))
+    ax = plot.solution(u.sub(1), ax=Figure().subplots())
+    [(x, values)] = comm.bcast([line.get_data() for line in ax.lines])
+    np.testing.assert_allclose(values, x**2, atol=1e-13)
 
 
 def test_the_users_own_savefig_writes_on_rank_0_only(branch, shared_path):

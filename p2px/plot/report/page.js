@@ -213,6 +213,7 @@ function drawRates(point) {
   fillTable(element("rates"), rows, rates.length ? ["Re σ", "Im σ"] : null);
   if (!rates.length) return null;
   const reach = Math.max(...rates.map((rate) => Math.hypot(...rate)));
+  const height = 1.2 * Math.max(0.1 * reach, ...rates.map(([, imag]) => Math.abs(imag))) || 1;
   const growing = rates.map(([real]) => real > 1e-7 * reach);
   const marker = {
     size: 8,
@@ -222,7 +223,8 @@ function drawRates(point) {
   const zero = { zeroline: true, zerolinecolor: "#999", rangemode: "tozero", showgrid: false };
   const trace = { x: rates.map((r) => r[0]), y: rates.map((r) => r[1]), mode: "markers", marker, cliponaxis: false };
   return Plotly.react("spectrum", [trace], layout({
-    xaxis: axis("Re σ", zero), yaxis: axis("Im σ", zero), margin: { l: 40, r: 8, t: 8, b: 36 },
+    xaxis: axis("Re σ", zero), yaxis: axis("Im σ", { ...zero, range: [-height, height] }),
+    margin: { l: 40, r: 8, t: 8, b: 36 },
   }), { ...CONFIG, displayModeBar: false });
 }
 
