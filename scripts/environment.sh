@@ -126,10 +126,12 @@ set_up_venv() (
         find "$venv/" -mindepth 1 -maxdepth 1 ! -name run.lock -exec rm -rf {} +
         make_venv "$base" "$venv" >&2
     fi
-    pip_install "$venv/bin/python" --no-deps --requirement "$pins" ||
+    pip_install "$venv/bin/python" --no-compile --no-deps --requirement "$pins" ||
         die "pip failed, see above. Run this again once the package index can be reached.
 The DOLFINx wheel needs x86-64 Linux with glibc 2.34 or later. For others, see docs/install.md."
     pip_install "$venv/bin/python" --no-deps --no-build-isolation --editable "$root"
+    # Much faster than by pip. A few files are templates, or for other Pythons, and do not compile.
+    "$venv/bin/python" -m compileall -qq -j 0 -x '/(tests|debugpy|jedi)/' "$venv/lib" >/dev/null 2>&1 || true
     stamp >"$venv/ready"
 )
 
