@@ -64,8 +64,10 @@ def test_a_mesh_has_the_symmetries_of_its_shape(make, mirror):
     assert same_points(middles, middles @ np.array(mirror))
 
 
-def test_the_size_may_vary():
-    arrays = whole(domains.polygon(CHANNEL, lambda x: 0.2 if x[0] < 3 else 0.8).mesh)
+@pytest.mark.parametrize("outline", [CHANNEL, [(0, -1), (9, -1), (9, 1), (0, 1)]])
+def test_the_size_may_vary(outline):
+    arrays = whole(domains.polygon(outline, lambda x: 0.2 if x[0] < 3 else 0.8).mesh)
+    assert same_points(centroids(arrays), centroids(arrays) * [1, -1])
     x, areas = centroids(arrays)[:, 0], cell_sizes(arrays)
     for region, h in ((x < 2, 0.2), (x > 6, 0.8)):
         assert areas[region].mean() == pytest.approx(h**2 * np.sqrt(3) / 4, rel=0.3)

@@ -6,10 +6,11 @@ leaves. That is what DOLFINx's refinement cannot give: coarsening, curved cells,
 that stay matched in 3D, kept mirror symmetry, and the same mesh on any number of ranks.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass
 from itertools import combinations
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -89,6 +90,17 @@ class Forest:
         while len(loose := forest._nonconforming()):
             forest._bisect(loose)
         return forest
+
+    def grown_until(self, is_leaf: Callable[[Integers, Floats], Mask], count: int) -> Self | None:
+        """Bisect each cell until `is_leaf` holds for its root and corners. None if that does not
+        give `count` cells."""
+        forest, cells = copy(self), np.arange(len(self.cells))
+        while len(cells) and len(forest.cells) <= count:
+            cells = cells[~is_leaf(forest.root[cells], forest.corners[cells])]
+            second = len(forest.cells) + np.arange(len(cells))
+            forest._bisect(cells)
+            cells = np.concatenate([cells, second])
+        return forest if len(forest.cells) == count else None
 
     def halved(self) -> "Forest":
         """The mesh with every edge cut once, and so every cell in 2, 4 or 8.

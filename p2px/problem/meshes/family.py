@@ -9,6 +9,7 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from p2px.errors import ProblemError
 from p2px.parallel import together
@@ -61,6 +62,7 @@ class Family:
         self._comm = mesh.comm
         descent = _descent(mesh, tags)
         self.first, self._first_tags = descent.first, descent.first_tags
+        self._boundary = curved.boundaries.get(self.first)
         self._arrays = collect(self.first, self._first_tags)
         self._roots = Forest(self._arrays, periodic_axes) if self._arrays else None
         forest = self._roots
@@ -82,12 +84,28 @@ class Family:
         _descents[member.mesh] = _Descent(self.first, self._first_tags, member.tags, leaves)
         return member
 
+    def regrown(self, centres: Floats | None) -> Member | None:
+        """The member whose cells have these means of vertices, given on rank 0, if there is one."""
+        first, roots = self._arrays, self._roots
+        forest = None
+        if first and roots and centres is not None:
+            wanted = KDTree(centres[:, : first.x.shape[1]])
+
+            def is_leaf(root: Integers, corners: Floats) -> Any:
+                where = corners.reshape(-1, corners.shape[2])
+                x = curved.positions(first, self._boundary, root.repeat(corners.shape[1]), where)
+                x = x.reshape(*corners.shape[:2], -1)
+                return wanted.query(x.mean(axis=1))[0] < 1e-6 * np.ptp(x, axis=1).max(axis=1)
+
+            forest = roots.grown_until(is_leaf, len(centres))
+        return self.made(forest) if self._comm.bcast(forest is not None) else None
+
     def halved(self, member: Member) -> Member:
         """The reference mesh for `member`, with edges half as long."""
         return self._distributed(member.forest and member.forest.halved())
 
     def _distributed(self, forest: Forest | None) -> Member:
-        first, boundary = self._arrays, curved.boundaries.get(self.first)
+        first, boundary = self._arrays, self._boundary
         arrays = together(
             self._comm, lambda: _arrays(first, forest, boundary) if first and forest else None
         )

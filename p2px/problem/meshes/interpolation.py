@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from dolfinx import fem
@@ -11,6 +11,7 @@ from p2px.errors import ProblemError
 from p2px.problem.meshes.arrays import Floats, Integers
 from p2px.problem.meshes.locating import ROUNDING, Locator
 
+Name = TypeVar("Name")
 Extension = Callable[[Floats], tuple[Floats, Floats]]
 """For points, the places in the source that stand for them, and a sign for each component."""
 
@@ -19,8 +20,8 @@ _OVERHANG = 0.15
 
 
 def interpolate(
-    arrays: Mapping[str, Floats], source: Any, target: Any, extension: Extension | None = None
-) -> dict[str, Floats]:
+    arrays: Mapping[Name, Floats], source: Any, target: Any, extension: Extension | None = None
+) -> dict[Name, Floats]:
     """The owned values in the space `target` of functions with these in `source`. Collective."""
     _check_compatible(source, target)
     names = list(arrays)

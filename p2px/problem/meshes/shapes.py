@@ -25,8 +25,10 @@ _MOST_CELLS = 1e8
 
 def disk_arrays(radius: float, h: Size, order: int, symmetric: bool) -> MeshArrays:
     """A disk round the origin, whose boundary has the tag 1."""
-    mirrors = [_X, _Y, _DIAGONALS[0]] if symmetric else []
     size = _scaled_size(h, np.zeros(2), radius, np.pi)
+    turns = np.linspace(0, 1, 200)
+    spiral = np.sqrt(turns)[:, None] * np.column_stack([np.cos(477 * turns), np.sin(477 * turns)])
+    mirrors = _mirrors(lambda normal: symmetric and _is_even(size, spiral, normal))
     unit = _generate(lambda occ: occ.addDisk(0, 0, 0, 1, 1), mirrors, size, order)
     return _placed(unit, radius * unit.x, lambda midpoints: 1)
 
@@ -46,7 +48,14 @@ def polygon_arrays(vertices: Any, h: Size, symmetric: bool) -> MeshArrays:
 
     area = abs(_cross(corners, np.roll(corners, -1, axis=0)).sum()) / 2
     size = _scaled_size(h, centre, scale, area)
-    unit = _generate(draw, _mirrors(corners) if symmetric else [], size, 1)
+    sides = np.roll(corners, -1, axis=0) - corners
+    outline = (corners + np.linspace(0, 1, 11, endpoint=False)[:, None, None] * sides).reshape(
+        -1, 2
+    )
+    mirrors = _mirrors(
+        lambda normal: symmetric and _is_mirror(corners, normal) and _is_even(size, outline, normal)
+    )
+    unit = _generate(draw, mirrors, size, 1)
     return _placed(
         unit,
         centre + scale * unit.x,
@@ -136,17 +145,24 @@ def _placed(unit: MeshArrays, x: Floats, side_of: Callable[[Floats], Any]) -> Me
     )
 
 
-def _mirrors(corners: Floats) -> list[Floats]:
-    """The normals of mirrors that generate the polygon's symmetries among those of a square."""
-
-    def is_mirror(normal: Floats) -> bool:
-        image = _reflected(corners, normal)[::-1]
-        start = np.linalg.norm(image - corners[0], axis=1).argmin()
-        return bool(np.abs(np.roll(image, -start, axis=0) - corners).max() < _SAME / 100)
-
+def _mirrors(is_mirror: Callable[[Floats], bool]) -> list[Floats]:
+    """The normals of mirrors that generate the shape's symmetries among those of a square."""
     axes = [normal for normal in (_X, _Y) if is_mirror(normal)]
     diagonals = [normal for normal in _DIAGONALS if is_mirror(normal)]
-    return axes + diagonals[:1] if axes else diagonals
+    return axes + diagonals[:1] if len(axes) == 2 else axes or diagonals
+
+
+def _is_mirror(corners: Floats, normal: Floats) -> bool:
+    image = _reflected(corners, normal)[::-1]
+    start = np.linalg.norm(image - corners[0], axis=1).argmin()
+    return bool(np.abs(np.roll(image, -start, axis=0) - corners).max() < _SAME / 100)
+
+
+def _is_even(size: Size, samples: Floats, normal: Floats) -> bool:
+    if not callable(size):
+        return True
+    here, there = ([size(x) for x in side] for side in (samples, _reflected(samples, normal)))
+    return np.allclose(here, there, rtol=1e-6, atol=0)
 
 
 def _checked_vertices(vertices: Any) -> Floats:

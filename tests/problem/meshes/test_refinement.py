@@ -1,5 +1,7 @@
 """Bisection keeps meshes conforming, well shaped, tagged, curved and periodic."""
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 from dolfinx import mesh as meshes
@@ -140,9 +142,21 @@ def test_new_nodes_lie_on_the_circle_and_symmetry_is_kept(order):
     assert same_points(centroids(arrays), centroids(arrays) * [1, -1])
 
 
-def test_the_mesh_does_not_depend_on_the_ranks():
-    from mpi4py import MPI
+@pytest.mark.gmsh
+def test_a_saved_mesh_is_recognised_by_its_cells():
+    def centres(mesh):
+        arrays = whole(mesh)
+        return arrays.x[arrays.cells[:, :3]].mean(axis=1)
 
+    family = Family(domains.disk(1, 0.6).mesh)
+    refined = towards(family, np.array([0.8, 0.6]), rounds=6)
+    again = family.regrown(centres(refined.mesh))
+    assert same_points(whole(again.mesh).x, whole(refined.mesh).x)
+    assert Family(again.mesh).first is family.first
+    assert family.regrown(centres(domains.disk(1, 0.2).mesh)) is None
+
+
+def test_the_mesh_does_not_depend_on_the_ranks():
     alone, shared = (
         towards(Family(meshes.create_unit_cube(comm, 3, 3, 3)), np.zeros(3), rounds=3, count=9)
         for comm in (MPI.COMM_SELF, COMM)
