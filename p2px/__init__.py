@@ -1,0 +1,89 @@
+"""Continuation and bifurcation analysis of PDEs on FEniCSx.
+
+The solver stack is imported when a name first needs it, so saved runs open without DOLFINx.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from p2px.errors import ConvergenceError, Error, ProblemError, StorageError
+from p2px.results.branch import Branch
+from p2px.results.diagram import Diagram
+from p2px.results.point import Point
+from p2px.results.trajectory import Trajectory
+
+if TYPE_CHECKING:
+    from p2px import domains, plot
+    from p2px.analysis.adapt import Adapt, adapt
+    from p2px.analysis.deflation import find_solutions
+    from p2px.analysis.explore import explore
+    from p2px.analysis.follow import follow, steps, track
+    from p2px.analysis.integrate import integrate
+    from p2px.analysis.normal_form import normal_form
+    from p2px.analysis.resume import load, resume
+    from p2px.analysis.solve import solve
+    from p2px.analysis.spectrum import spectrum
+    from p2px.analysis.switch import switch
+    from p2px.analysis.transfer import transfer
+    from p2px.problem.conditions import Dirichlet, Phase
+    from p2px.problem.problem import Problem
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Adapt",
+    "Branch",
+    "ConvergenceError",
+    "Diagram",
+    "Dirichlet",
+    "Error",
+    "Phase",
+    "Point",
+    "Problem",
+    "ProblemError",
+    "StorageError",
+    "Trajectory",
+    "adapt",
+    "domains",
+    "explore",
+    "find_solutions",
+    "follow",
+    "integrate",
+    "load",
+    "normal_form",
+    "plot",
+    "resume",
+    "solve",
+    "spectrum",
+    "steps",
+    "switch",
+    "track",
+    "transfer",
+]
+
+# The names that do not live in a module of `analysis` of their own name.
+_HOMES = {
+    "Adapt": "analysis.adapt",
+    "Dirichlet": "problem.conditions",
+    "Phase": "problem.conditions",
+    "Problem": "problem.problem",
+    "find_solutions": "analysis.deflation",
+    "load": "analysis.resume",
+    "steps": "analysis.follow",
+    "track": "analysis.follow",
+}
+
+if not TYPE_CHECKING:  # so that type checkers still catch a misspelt name
+
+    def __getattr__(name: str) -> Any:
+        if name not in __all__:
+            raise AttributeError(f"module 'p2px' has no attribute {name!r}")
+        if name in ("domains", "plot"):
+            return import_module(f"p2px.{name}")
+        home = _HOMES.get(name, f"analysis.{name}")
+        if home != "analysis.resume":
+            import_module("p2px.problem")  # says what to install, if anything is missing
+        return getattr(import_module(f"p2px.{home}"), name)
+
+    def __dir__() -> list[str]:
+        return __all__

@@ -1,0 +1,1 @@
+"""The verbs. This file imports nothing, so that `load` works without the solver stack."""

@@ -1,0 +1,89 @@
+"""`normal_form`."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from p2px.analysis import restart
+from p2px.analysis.checks import a_solution
+from p2px.errors import ProblemError
+from p2px.linalg.layout import Array
+from p2px.linalg.shifted import shifted
+from p2px.problem.equations import Equations
+from p2px.results.point import Point
+from p2px.systems.base import stored_modes
+from p2px.systems.lyapunov import lyapunov_terms
+from p2px.systems.reduction import Reduction
+from p2px.systems.scales import SHIFT
+
+
+@dataclass(frozen=True)
+class NormalForm:
+    """The leading behaviour at a special point."""
+
+    type: str
+    """"fold", "transcritical", "pitchfork" or "hopf"."""
+    curvature: float | None = None
+    """At a pitchfork or a fold, the c in λ = λ0 + c ‖u - u0‖², in the L² norm."""
+    lyapunov: float | None = None
+    """At a Hopf point, the first Lyapunov coefficient for a mode q of L² norm 1, where
+    u = u0 + z q + conj(z q) and d|z|/dt = ω·lyapunov·|z|³. Negative when supercritical."""
+
+
+def normal_form(point: Point) -> NormalForm:
+    """The type of a simple special point and its leading coefficient, from exact derivatives."""
+    kind = restart.curve_kind(a_solution(point, "normal_form"))
+    notes = point._state.notes
+    if kind == "regular":
+        raise ProblemError("normal_form needs a special point. Take one from branch.special.")
+    # A circle of modes from a continuous symmetry behaves like one mode.
+    if point.multiplicity > (2 if notes["dormant"] and kind == "branch" else 1):
+        raise ProblemError(
+            f"normal_form needs a simple point, and this one has multiplicity "
+            f"{point.multiplicity}. switch gives the branches that leave a multiple point."
+        )
+    varying = [restart.free_parameter(point)]
+    with Equations(
+        point.problem, point.parameters, varying, notes["dormant"], use_mass=notes["use_mass"]
+    ) as equations:
+        y = equations.state(point._state.arrays["u"], point.parameters)
+        return _hopf(equations, y, point) if kind == "hopf" else _stationary(equations, y, point)
+
+
+def _hopf(equations: Equations, y: Array, point: Point) -> NormalForm:
+    if equations.matrices.mass_contains_unknown:
+        raise ProblemError("The Lyapunov coefficient needs a mass form without the unknown.")
+    equations.anchor(y)
+    rate, frequency = restart.stored_units(point).rate, point.frequency or 0.0
+    operator = shifted(equations.linearise(y), SHIFT * rate)
+    real, imaginary = stored_modes(equations, point)
+    terms = lyapunov_terms(equations, y, operator, rate, frequency, real + 1j * imaginary)
+    squares = sum(_l2_squared(equations, y, part) for part in (real, imaginary))
+    mean_square = (
+        operator.pencil.field.norm(
+            (real + 1j * imaginary)[: equations.size], equations.forms.weights
+        )
+        ** 2
+    )
+    return NormalForm("hopf", lyapunov=float(terms.sum().real * mean_square / squares / frequency))
+
+
+def _stationary(equations: Equations, y: Array, point: Point) -> NormalForm:
+    units = restart.stored_units(point)
+    reduced = Reduction(equations, y, stored_modes(equations, point), units.rate)
+    mode, quadratic = reduced.basis[0], reduced.quadratic[:, 0, 0]
+    square = _l2_squared(equations, y, mode)
+    if point.kind != "branch":
+        return NormalForm("fold", curvature=float(-quadratic[0] / reduced.linear[0, -1] / square))
+    # A symmetry cancels the quadratic term, and a mesh without that symmetry nearly does.
+    parts = np.abs(reduced.left) @ np.abs(reduced.force(mode, mode)) / 2
+    uncancelled = np.linalg.norm(equations.layout.sum(parts))
+    if np.linalg.norm(quadratic) > max(2e-4 * uncancelled, 1e-8 * units.rate / units.field):
+        return NormalForm("transcritical")
+    crossing = 2 * reduced.quadratic[:, 0, -1]
+    curvature = -(crossing @ reduced.cubic_entry(0, 0, 0)) / (crossing @ crossing) / square
+    return NormalForm("pitchfork", curvature=float(curvature))
+
+
+def _l2_squared(equations: Equations, y: Array, direction: Array) -> float:
+    return equations.l2_norm(equations.full_direction(y, direction)) ** 2

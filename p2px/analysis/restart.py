@@ -1,0 +1,215 @@
+"""From a point back to a system and a node, on its own problem or on another."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from p2px.continuation.corrector import DEFAULT_TOLERANCE, Corrector
+from p2px.continuation.system import Node, Purpose
+from p2px.errors import ProblemError
+from p2px.linalg.layout import Array
+from p2px.problem.equations import IDLE, Equations
+from p2px.problem.phases import dormant_phases
+from p2px.problem.problem import Problem
+from p2px.results.point import Point, State
+from p2px.systems.base import stored_direction
+from p2px.systems.branch_point import BranchPointCurve
+from p2px.systems.critical import CriticalCurve, View
+from p2px.systems.fold import FoldCurve
+from p2px.systems.hopf import HopfCurve
+from p2px.systems.scales import Probe, Units
+from p2px.systems.steady import NEUTRAL_MODE, Steady
+from p2px.systems.watch import Watch
+
+Curve = Steady | CriticalCurve
+CURVES = {"fold": FoldCurve, "branch": BranchPointCurve, "hopf": HopfCurve}
+_CURVE_THROUGH = {"cusp": "fold", "bogdanov_takens": "fold", "bautin": "hopf"}
+
+
+def curve_kind(point: Point) -> str:
+    """The kind of curve on which a special point is tracked."""
+    kind = _CURVE_THROUGH.get(point.kind, point.kind)
+    if point._state.notes.get("neutral") and kind != "regular":
+        raise ProblemError(NEUTRAL_MODE)
+    if kind != "regular" and "mode0" not in point._state.arrays:
+        raise ProblemError(
+            f"This {point.kind} point has no critical mode: the eigensolver failed there, or G is "
+            "not smooth."
+        )
+    return kind
+
+
+def free_parameter(point: Point) -> str:
+    """The parameter in which a special point was found."""
+    notes = point._state.notes
+    return str(notes["free_parameter"] or notes["parameter"])
+
+
+def stored_units(point: Point) -> Units:
+    """The units of the run that found the point."""
+    return Units(**point._state.notes["units"])
+
+
+def measured_units(equations: Equations, point: Point, spans: Mapping[str, float]) -> Units:
+    """The units at the point. Near a multiple point, the last run knew the rate better."""
+    notes = point._state.notes
+    least = notes["units"]["rate"] / 8 if notes["use_mass"] == equations.use_mass else 0.0
+    y = equations.state(point._state.arrays["u"], point.parameters)
+    equations.anchor(y)
+    return Probe(equations, y, least).units(spans)
+
+
+def system_for(equations: Equations, kind: str, point: Point, watch: Watch, units: Units) -> Curve:
+    """The system for a kind of curve."""
+    if kind == "regular":
+        return Steady(equations, watch, units)
+    return CURVES[kind](equations, watch, units, point)
+
+
+def stored_tangent(system: Curve, point: Point) -> Array | None:
+    """The direction in which the point's own curve went on, if that is the system's curve."""
+    notes, names = point._state.notes, system.equations.names
+    varying = {notes["parameter"], notes["free_parameter"]} - {None}
+    if notes["curve"] != system.kind or varying != set(names[len(system.equations.constrained) :]):
+        return None
+    tangent = stored_direction(system.equations, point, "tangent")
+    if isinstance(system, Steady):
+        return tangent
+    return system.join(tangent, *system.split(np.zeros(len(system.layout)))[1:])
+
+
+def node_at(corrector: Corrector, system: Curve, point: Point, x: Array) -> Node:
+    """The observed node at x, which is the point or close to it, with the corrector linearised.
+
+    Its tangent is on the side of the stored one, else of a rising parameter or, at a fold, of
+    the critical mode.
+    """
+    steady = isinstance(system, Steady)
+    guess = stored_tangent(system, point)
+    if guess is None and steady and point.kind not in ("regular", "hopf", "bautin"):
+        name = "slope" if point.kind == "branch" else "mode0"
+        if name in point._state.arrays and (
+            name == "mode0" or free_parameter(point) == system.equations.names[-1]
+        ):
+            guess = stored_direction(system.equations, point, name)
+    hints = [Node(x, x, hint if steady else View(hint)) for hint in system.hint(point)]
+    system.anchor(x)
+    for singular in dict.fromkeys([steady and point.kind != "regular", True]):
+        corrector.linearise(x, singular)
+        node = corrector.observed(x, x, hints, Purpose.START)
+        if singular or not steady or not system.is_singular(node):
+            break
+    last = system.layout.unit(-1)
+    if guess is None:
+        guess = system.solve(last, last)
+        guess = guess if guess[-1] > 0 else -guess
+    if steady and point.kind == "branch":
+        node.tangent = corrector.tangent_near(x, guess)
+    else:
+        node.tangent = corrector.tangent(x, corrector.metric.weights * corrector.metric.unit(guess))
+    return node
+
+
+def with_marking_of(point: Point, special: Point) -> Point:
+    """A point that was made as a regular one, with the kind and modes of a special one."""
+    state, old = point._state, special._state
+    modes = {name: old.arrays[name] for name in old.arrays if name.startswith("mode")}
+    rates = {**state.notes["rates"], **{name: old.notes["rates"][name] for name in modes}}
+    return replace(
+        point,
+        kind=special.kind,
+        multiplicity=special.multiplicity,
+        frequency=special.frequency,
+        unstable=point.unstable if None in (point.unstable, special.unstable) else special.unstable,
+        _state=State(state.space, {**state.arrays, **modes}, {**state.notes, "rates": rates}),
+    )
+
+
+def converge(
+    point: Point,
+    problem: Problem,
+    arrays: Mapping[str, Array],
+    *,
+    across: bool = False,
+    tol: float = DEFAULT_TOLERANCE,
+    watch: Watch | None = None,
+) -> Point:
+    """The point on another problem, of the same kind and with the same direction of travel.
+
+    Args:
+        point: The point on its own problem.
+        problem: The other problem. Parameters that only it has take their defaults.
+        arrays: All of the point's arrays, carried to the other problem's space.
+        across: For a regular point: correct on the plane normal to its tangent, and not at
+            fixed parameters. Near a fold there may be no solution at those.
+        tol: The corrector's tolerance.
+        watch: What to find of the spectrum. By default the stability, if the point has it.
+
+    Raises:
+        ConvergenceError: If there is no such point nearby.
+    """
+    values = problem._defaults | {
+        n: v for n, v in point.parameters.items() if n in problem.parameters
+    }
+    notes: dict[str, Any] = {**point._state.notes, "neutral": 0}
+    for key in ("parameter", "free_parameter"):
+        if notes[key] not in problem.parameters or notes[key] in problem.constraints:
+            if notes[key] is not None and point.kind != "regular":
+                raise ProblemError(
+                    f"This {point.kind} point needs the parameter {notes[key]!r} to be free, and "
+                    "the other problem lacks it or constrains it."
+                )
+            notes[key] = None
+    with Equations(problem, values, dormant=problem.constraints) as bare:
+        notes["dormant"] = dormant_phases(
+            bare, bare.state(arrays["u"], values), notes["units"]["field"]
+        )
+    watch = watch or Watch(stability=point.unstable is not None)
+
+    def equations(*varying: str) -> Equations:
+        use_mass = watch.stability or notes["use_mass"] or bool(watch.eigenvalues)
+        return Equations(problem, values, varying, notes["dormant"], use_mass=use_mass)
+
+    moved = replace(
+        point, parameters=values, problem=problem, _state=State(problem._space, arrays, notes)
+    )
+    kind, followed = curve_kind(moved), notes["parameter"] or IDLE
+    if kind == "regular":
+        with equations(followed) as steady:
+            return _corrected(steady, kind, moved, replace(watch), tol, across and followed != IDLE)
+    if notes["curve"] != "regular":
+        with equations(notes["free_parameter"], followed) as tracked:
+            return _corrected(tracked, kind, moved, replace(watch), tol, across)
+    with equations(followed, IDLE) as extended:
+        special = _corrected(extended, kind, moved, replace(watch), tol, False)
+    # It goes back on its branch, with the tangent that it came with.
+    state, values = special._state, dict(special.parameters)
+    rates = {**state.notes["rates"], "tangent": notes["rates"]["tangent"]}
+    kept = {**state.arrays, "tangent": arrays["tangent"]}
+    special = replace(
+        special, kind=point.kind, _state=State(state.space, kept, {**notes, "rates": rates})
+    )
+    with equations(followed) as steady:
+        system = Steady(steady, replace(watch), measured_units(steady, special, {}))
+        corrector = Corrector(system, system.metric(), tol)
+        node = node_at(corrector, system, special, system.unknowns_of(special))
+        return with_marking_of(system.point(node, None, {}), special)
+
+
+def _corrected(
+    equations: Equations, kind: str, point: Point, watch: Watch, tol: float, across: bool
+) -> Point:
+    system = system_for(equations, kind, point, watch, measured_units(equations, point, {}))
+    corrector = Corrector(system, system.metric(), tol)
+    x, tangent = system.unknowns_of(point), stored_tangent(system, point)
+    row = (
+        corrector.metric.weights * tangent
+        if across and tangent is not None
+        else system.layout.unit(-1)
+    )
+    system.anchor(x)
+    x = corrector.correct(x, row, factorisations=12)
+    system.check(x)
+    return system.point(node_at(corrector, system, point, x), None, {})

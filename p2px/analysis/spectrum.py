@@ -1,0 +1,66 @@
+"""`spectrum`."""
+
+from numbers import Complex
+
+import numpy as np
+
+from p2px.analysis.checks import a_solution, whole
+from p2px.errors import ProblemError
+from p2px.linalg.eigen import Request, ShiftOnEigenvalueError, nearest
+from p2px.linalg.layout import Array
+from p2px.linalg.paired import ComplexShifted
+from p2px.linalg.shifted import shifted
+from p2px.problem.equations import Equations
+from p2px.results.point import Point
+from p2px.results.spectrum import Spectrum
+from p2px.systems.scales import SHIFT, orientation, slow_modes
+
+
+def spectrum(point: Point, count: int = 6, *, near: complex = 0) -> Spectrum:
+    """The growth rates nearest a number, with their modes.
+
+    They solve -G_u φ = σ M φ, so a positive real part is unstable. Infinite ones never appear,
+    and a problem with fewer than `count` finite ones gives those that it has.
+
+    Args:
+        point: A solution.
+        count: How many.
+        near: A real or complex number.
+    """
+    notes = a_solution(point, "spectrum")._state.notes
+    count = whole(count, "count", 1)
+    if not isinstance(near, Complex) or not np.isfinite(complex(near)):
+        raise ProblemError(f"near must be a finite real or complex number, not {near!r}.")
+    near = complex(near)
+    with Equations(point.problem, point.parameters, dormant=notes["dormant"]) as equations:
+        y = equations.state(point._state.arrays["u"], point.parameters)
+        equations.anchor(y)
+        pencil = equations.linearise(y)
+        rate = (notes["use_mass"] and notes["units"]["rate"]) or slow_modes(pencil)[0]
+
+        def error(values: Array) -> Array:
+            allowed: Array = 1e-11 * np.maximum(np.abs(values), rate)
+            return allowed
+
+        # `near` may well be an eigenvalue, so the shift is beside it. Two more values than were
+        # asked for make up for that.
+        request = Request(lambda _: count + 2, error, rate, accuracy=1e-12)
+        for offset in SHIFT * rate * np.array([1.0, 2.3]):
+            shift = near + offset
+            try:
+                transform = (
+                    ComplexShifted(pencil, shift) if near.imag else shifted(pencil, shift.real)
+                )
+                modes = nearest(transform, request)
+                break
+            except ShiftOnEigenvalueError:
+                if offset > SHIFT * rate:
+                    raise
+        chosen = np.argsort(np.abs(modes.values - near), kind="stable")[:count]
+        chosen = chosen[np.lexsort((-modes.values[chosen].imag, -modes.values[chosen].real))]
+        vectors = modes.vectors[chosen] * orientation(pencil, modes.vectors[chosen])[:, None]
+        arrays = []
+        for vector in vectors:
+            parts = [equations.full_direction(y, part) for part in (vector.real, vector.imag)]
+            arrays.append((parts[0] + 1j * parts[1]) / np.hypot(*map(equations.l2_norm, parts)))
+        return Spectrum(modes.values[chosen], equations.space, arrays)

@@ -1,0 +1,151 @@
+"""`switch`."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from p2px.analysis import restart
+from p2px.analysis.checks import a_solution
+from p2px.continuation.corrector import DEFAULT_TOLERANCE, Corrector
+from p2px.continuation.system import Purpose
+from p2px.errors import ConvergenceError, ProblemError
+from p2px.linalg.layout import Array
+from p2px.problem.equations import Equations
+from p2px.problem.phases import dormant_phases
+from p2px.results.point import Point
+from p2px.systems.base import stored_direction, stored_modes
+from p2px.systems.branching import Polynomial, balanced_units, roots
+from p2px.systems.reduction import Reduction
+from p2px.systems.scales import Probe
+from p2px.systems.steady import Steady
+from p2px.systems.watch import Watch
+
+_REMEDIES = {
+    "hopf": "Periodic orbits leave a Hopf point, and switch finds steady states only. Perturb the "
+    "solution beyond the point, and use p2px.integrate.",
+    "fold": "One branch passes through a fold: use follow, or track.",
+    "regular": "Take one from branch.branch_points.",
+}
+
+
+def switch(point: Point) -> list[Point]:
+    """A start point on each half-branch that leaves a branch point, simple or multiple.
+
+    The branch on which the point was found is left out. `follow` moves away from the branch
+    point. Half-branches that a `Phase`'s symmetry carries into one another count as one.
+    """
+    kind = restart.curve_kind(a_solution(point, "switch"))
+    if kind != "branch":
+        raise ProblemError(
+            f"switch needs a branch point, not a {point.kind} point. {_REMEDIES[kind]}"
+        )
+    notes, parameter = point._state.notes, restart.free_parameter(point)
+    asleep = notes["dormant"]
+    with Equations(
+        point.problem, point.parameters, [*asleep, parameter], asleep, use_mass=notes["use_mass"]
+    ) as equations:
+        branching = _Branching(equations, point)
+        # The terms that the reduction leaves out grow with the distance from the point, and the
+        # mesh's imperfections shrink against it. So if one distance fails, another may do.
+        attempts = []
+        for factor in (1.0, 0.1, 10.0):
+            attempts.append(branching.starts(factor))
+            if None not in attempts[-1]:
+                break
+    best = min(attempts, key=lambda starts: starts.count(None))
+    if None in best or not best:
+        warnings.warn(
+            f"Of the half-branches that should leave the point at {parameter} = "
+            f"{point[parameter]:.9g}, {best.count(None) or 'all'} could not be confirmed and are "
+            "missing. The mesh may break a symmetry: try a finer or a symmetric one.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return [start for start in best if start is not None]
+
+
+class _Branching:
+    """The reduced equations at a branch point, and the way back from their roots to solutions."""
+
+    def __init__(self, equations: Equations, point: Point) -> None:
+        self._equations, self._point = equations, point
+        self._units = restart.stored_units(point)
+        self._y = y = equations.state(point._state.arrays["u"], point.parameters)
+        self._reduced = reduced = Reduction(
+            equations, y, stored_modes(equations, point), self._units.rate
+        )
+        modes = reduced.basis[:-1]
+        drifts, generators = np.zeros((2, len(equations.dormant), len(modes), len(modes)))
+        for index, name in enumerate(equations.dormant):
+            speed = equations.layout.unit(equations.size + equations.names.index(name))
+            for column, mode in enumerate(modes):
+                drifts[index, :, column] = reduced.project(reduced.force(mode, speed))
+                moved = equations.generator(("row", name), y, mode)[0]
+                generators[index, :, column] = reduced.amplitudes(moved)
+        self._polynomial = Polynomial(
+            reduced.linear, reduced.quadratic, reduced.cubic, drifts, generators
+        )
+
+    def starts(self, factor: float) -> list[Point | None]:
+        """The solution for each root, or None where there is none. `factor` sets the distance."""
+        equations, point, units = self._equations, self._point, self._units
+        scales, size = balanced_units(
+            self._polynomial,
+            units.rate,
+            self._reduced.splitting,
+            units.field,
+            units.parameters[equations.names[-1]],
+            factor,
+        )
+        found = roots(self._polynomial.scaled(scales, size))
+        name = "tangent" if point._state.notes["curve"] == "regular" else "slope"
+        old = self._coordinates(stored_direction(equations, point, name)) / scales
+        old /= np.linalg.norm(old)
+        for side in (1, -1):
+            # A branch that arrives across the parameter bends on its way to the sphere.
+            ends = [z if abs(old[-1]) > 0.05 else np.append(z[:-1], 0) for z, _ in found]
+            likeness = [side * old @ z / max(float(np.linalg.norm(z)), 0.1) for z in ends]
+            if max(likeness, default=0) > 0.8:
+                del found[int(np.argmax(likeness))]
+        found.sort(key=lambda root: tuple(-root[0].round(2)))
+        return [self._confirmed(z, speeds, scales) for z, speeds in found]
+
+    def _coordinates(self, change: Array) -> Array:
+        reduced = self._reduced
+        return np.append(reduced.amplitudes(change - change[-1] * reduced.basis[-1]), change[-1])
+
+    def _confirmed(self, z: Array, speeds: Array, scales: Array) -> Point | None:
+        """Correct a root to a solution, which must still lie in the root's direction."""
+        outer, point, reduced = self._equations, self._point, self._reduced
+        guess = reduced.state(z * scales)
+        guess[len(guess) - 1 - len(speeds) : -1] += speeds
+        direction = z[:-1] @ reduced.basis[:-1]
+        dormant = dormant_phases(outer, self._y + self._units.field * direction, self._units.field)
+        dormant = [name for name in dormant if name in outer.dormant]
+        values = outer.values(guess) | {name: point[name] for name in dormant}
+        parameter = outer.names[-1]
+        with Equations(
+            point.problem, values, [parameter], dormant, use_mass=outer.use_mass
+        ) as equations:
+            x = equations.state(outer.full(guess), values)
+            equations.anchor(x)
+            units = self._units
+            if dormant != outer.dormant:
+                woken = Probe(equations, x, units.rate).units({}).parameters
+                units = replace(units, parameters={**woken, **units.parameters})
+            system = Steady(equations, Watch(stability=point.unstable is not None), units)
+            corrector = Corrector(system, system.metric(), DEFAULT_TOLERANCE)
+            row = z[-1] / scales[-1] * equations.layout.unit(-1)
+            row[: outer.size] = direction[: outer.size] * equations.forms.weights / scales[0]
+            try:
+                x = corrector.correct(x, row, factorisations=6)
+                reached = outer.state(equations.full(x), equations.values(x))
+                if np.linalg.norm(self._coordinates(reached - self._y) / scales - z) > 0.25:
+                    return None
+                system.anchor(x)
+                corrector.linearise(x)
+                node = corrector.observed(x, corrector.tangent(x, row), [], Purpose.START)
+            except ConvergenceError:
+                return None
+            return system.point(node, None, {"origin": {**point.parameters, **point.outputs}})

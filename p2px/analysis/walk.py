@@ -1,0 +1,200 @@
+"""One run of `follow` or `track`: its legs, its end, and what happens to each point on the way."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from time import perf_counter
+from typing import Any
+
+from p2px.analysis import stretch
+from p2px.analysis.interrupts import Interrupts
+from p2px.analysis.progress import Progress
+from p2px.analysis.saving import Recorder
+from p2px.analysis.stretch import Course, Points
+from p2px.errors import ConvergenceError
+from p2px.parallel import together
+from p2px.results.branch import Branch
+from p2px.results.point import Point
+
+# Of the two legs' reasons, the one that the user most needs to know.
+_PRECEDENCE = ("interrupted", "stalled", "max_steps", "closed", "stop", "bound")
+
+
+class Walk:
+    """Iterates over a run's new points.
+
+    Args:
+        course: What to follow.
+        start: The first point.
+        found: To resume, the points so far in the order in which they were found.
+        recorder: Where to save, not yet entered. By default, as the option `save` says.
+    """
+
+    def __init__(
+        self,
+        course: Course,
+        start: Point,
+        found: Sequence[Point] = (),
+        recorder: Recorder | None = None,
+    ) -> None:
+        self.course = course
+        self.stop_reason: str | None = None
+        self._start, self._found = start, found
+        self._comm = start.problem._space.comm
+        self.interrupts = Interrupts(self._comm)
+        options = course.options
+        if recorder is None and options.save is not None:
+            recorder = Recorder(options.save, self._comm, header(course), options.overwrite)
+        self._recorder = recorder
+        names = [name for name in (course.parameter, course.free_parameter, "l2") if name]
+        self._progress = Progress(self._comm, names, options.progress, course.kind)
+
+    def __iter__(self) -> Iterator[Point]:
+        """The points, with signals caught and the clock running only while one is computed."""
+        points = self._run()
+        try:
+            while True:
+                self._since = perf_counter()
+                with self.interrupts:
+                    point = next(points, None)
+                if point is None:
+                    return
+                self._clock()
+                yield point
+        finally:
+            points.close()
+
+    def branch(self) -> Branch:
+        """Walk to the end."""
+        with self.interrupts:
+            points = [*self._found, *self]
+        forward, backward = ([p for p in points if p._state.notes["leg"] == leg] for leg in (0, 1))
+        course = self.course
+        return Branch(
+            (*reversed(backward), *forward),
+            course.parameter,
+            self.stop_reason,
+            course.statistics,
+            course.kind,
+            course.free_parameter,
+        )
+
+    def _clock(self) -> None:
+        now = perf_counter()
+        self.course.statistics.seconds += now - self._since
+        self._since = now
+
+    def _run(self) -> Points:
+        with ExitStack() as stack:
+            if self._recorder is not None:
+                stack.enter_context(self._recorder)
+            reasons: list[str] = []
+            for leg in range(2 if self.course.options.direction == "both" else 1):
+                if not {"closed", "interrupted"} & set(reasons):
+                    reasons.append((yield from self._leg(leg)))
+            self.stop_reason = min(reasons, key=_PRECEDENCE.index)
+            self._clock()
+            statistics = self.course.statistics
+            vars(statistics).update(vars(self._comm.bcast(statistics)))  # the clocks differ
+            if self._recorder is not None:
+                self._recorder.finish(self.stop_reason, statistics)
+        self._progress.end(f"Ended in {self.course.parameter}: {self.stop_reason}")
+        return self.stop_reason
+
+    def _leg(self, leg: int) -> Points:
+        """Hand on the points of one direction, until something ends it."""
+        known = [point for point in self._found if point._state.notes["leg"] == leg]
+        last = known[-1] if known else self._start
+        if len(known) > 1 - leg and self._stops_at(last):
+            return "stop"
+        if leg == 0 and any(point._state.notes["leg"] for point in self._found):
+            return "bound"  # it had ended, and the weakest reason leaves the word to the other leg
+        points, is_start = self._new_points(leg, known), not known and leg == 0
+        try:
+            while True:
+                last = next(points)
+                last = last if self._recorder is None else self._recorder.add(last)
+                self._progress.show(last)
+                yield last
+                if not is_start and self._stops_at(last):
+                    return "stop"
+                is_start = False
+                if self.interrupts.requested():
+                    self._warn("was interrupted", last)
+                    return "interrupted"
+        except StopIteration as end:
+            if end.value == "max_steps" and self.course.options.max_steps is None:
+                self._warn("reached the default limit of steps", last, "Set bounds or max_steps.")
+            return str(end.value)
+        except ConvergenceError as error:
+            if is_start:
+                raise
+            self._warn("stalled", last, str(error))
+            return "stalled"
+        finally:
+            points.close()
+
+    def _new_points(self, leg: int, known: list[Point]) -> Points:
+        """The leg from its start, or from the end of its last whole step."""
+        ends = [point for point in known if point._state.notes.get("memory")]
+        while ends and not ends[-1]._state.notes["memory"]["settled"]:
+            ends.pop()
+        if ends:
+            points = stretch.onward(self.course, self._found[0], [self._found[0], *ends][-2:])
+        else:
+            points = stretch.from_start(self.course, self._start, leg)
+            if leg or known:
+                next(points)
+        # The step at hand may have given points already.
+        behind = (
+            known[-1]
+            if known and known[-1] is not (ends or self._found)[-1 if ends else 0]
+            else None
+        )
+        try:
+            while True:
+                point = next(points)
+                if behind is None or _is_past(point, behind):
+                    behind = None
+                    yield point
+        except StopIteration as end:
+            return str(end.value)
+        finally:
+            points.close()
+
+    def _stops_at(self, point: Point) -> bool:
+        stop = self.course.options.stop
+        if stop is None or isinstance(stop, str):
+            return point.kind == stop
+        return bool(self._comm.allreduce(together(self._comm, lambda: bool(stop(point)))))
+
+    def _warn(self, what: str, point: Point, detail: str = "") -> None:
+        name = self.course.parameter
+        message = f"The curve {what} at {name} = {point[name]:.9g}. {detail}"
+        warnings.warn(message.strip(), RuntimeWarning, stacklevel=2)
+
+
+def header(course: Course) -> dict[str, Any]:
+    """What a saved run needs to know of its course."""
+    return {
+        "parameter": course.parameter,
+        "kind": course.kind,
+        "free_parameter": course.free_parameter,
+        "options": course.options.for_resuming(),
+    }
+
+
+def _is_past(point: Point, other: Point) -> bool:
+    """Whether a point lies beyond another that is near it on the curve."""
+    space, state = point.problem._space, other._state
+    units, rates = state.notes["units"], state.notes["rates"]["tangent"]
+    weights = 1 / (units["field"] ** 2 * space.comm.allreduce(space.full.size))
+    change, tangent = point._state.arrays["u"] - state.arrays["u"], state.arrays["tangent"]
+    advance, length = (
+        space.full.dot(weights * tangent, change),
+        space.full.dot(weights * tangent, tangent),
+    )
+    for name, rate in rates.items():
+        advance += rate * (point[name] - other[name]) / units["parameters"][name] ** 2
+        length += rate**2 / units["parameters"][name] ** 2
+    return bool(advance > 1e-6 * length**0.5)

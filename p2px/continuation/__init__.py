@@ -1,0 +1,1 @@
+"""One stepper for every system: predict, correct, choose the step, locate events."""

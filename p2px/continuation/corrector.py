@@ -1,0 +1,124 @@
+"""From a guess to a node, with as few factorisations as possible."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from p2px.continuation.anderson import Anderson
+from p2px.continuation.metric import Metric
+from p2px.continuation.system import Node, Purpose, System
+from p2px.errors import ConvergenceError
+from p2px.linalg.layout import Array, padded
+
+DEFAULT_TOLERANCE = 1e-10
+_CHORD_ITERATIONS = 16
+
+
+class Corrector:
+    """Iterates with the last factorisation, and makes a new one when that gets slow.
+
+    `tolerance` limits the error relative to the solution's size, so it has no unit.
+    """
+
+    def __init__(self, system: System, metric: Metric, tolerance: float) -> None:
+        self.system = system
+        self.metric = metric
+        self.tolerance = tolerance
+        self.linearised_at: Array | None = None
+        self.singular = False
+        """Whether the last linearisation was for a special point."""
+        self._exact = False
+
+    def linearise(self, x: Array, singular: bool = False) -> None:
+        """Factorise at x."""
+        self.linearised_at = None
+        self._exact = self.system.linearise(x, singular)
+        self.linearised_at, self.singular = x, singular
+
+    def correct(self, x: Array, row: Array, factorisations: int = 2) -> Array:
+        """The solution with the same value of row · x, with at most so many new factorisations."""
+        if self.linearised_at is None:
+            self.linearise(x)
+        while True:
+            iteration, converged = self._iterate(self.system.residual, x, row, self.tolerance)
+            if converged:
+                return iteration.x
+            if iteration.sizes == [np.inf]:
+                raise ConvergenceError("The residual holds NaN or overflow.")
+            # With a new factorisation and no progress, Newton's method has failed.
+            if not factorisations or (self.linearised_at is x and iteration.best is x):
+                raise ConvergenceError("The corrector does not converge.")
+            x, factorisations = iteration.best, factorisations - 1
+            self.linearise(x, self.singular)
+
+    def correct_together(self, guesses: Array, row: Array, factor: float) -> list[Array]:
+        """Correct a block with block solves. The first that fails to fall by `factor` in each
+        iteration is sliding to another branch, and is dropped with all that follow it."""
+        weights = self.metric.error_weights(guesses[0])
+        kept = [Anderson(self.system.layout, weights, guess) for guess in guesses]
+        for _ in range(_CHORD_ITERATIONS):
+            active = [it for it in kept if not it.sizes or it.error > 100 * self.tolerance]
+            if not active:
+                break
+            residuals = np.array([self.system.residual(iteration.x) for iteration in active])
+            updates = -self.system.solve(padded(residuals, 1), row)
+            for iteration, update in zip(active, updates, strict=True):
+                iteration.advance(update)
+                slow = len(iteration.sizes) > 1 and not iteration.contraction <= factor
+                if iteration in kept and (slow or iteration.sizes[-1] == np.inf):
+                    kept = kept[: kept.index(iteration)]
+        return [iteration.x for iteration in kept]
+
+    def tangent(self, x: Array, row: Array) -> Array:
+        """The unit tangent on the side of `row`."""
+        tangent = self.system.solve(self.system.layout.unit(-1), row)
+        if not (self._exact and self.linearised_at is x):
+            iteration, _ = self._iterate(
+                lambda t: self.system.derivative(x, t), tangent, row, 1e-10
+            )
+            tangent = iteration.x if iteration.sizes[-1] <= min(iteration.sizes) else iteration.best
+        if not np.isfinite(self.metric.norm(tangent)):
+            raise ConvergenceError("The tangent holds NaN or overflow.")
+        return self.metric.unit(tangent)
+
+    def tangent_near(self, x: Array, guess: Array) -> Array:
+        """The unit tangent nearest a guess. At a branch point, where every direction in the
+        kernel passes the test, plain iteration with a shift leaves the guess's choice alone."""
+        tangent = self.metric.unit(guess)
+        for _ in range(12):
+            defect = padded(self.system.derivative(x, tangent), 1)
+            update = self.system.solve(defect, self.metric.weights * tangent)
+            tangent = self.metric.unit(tangent - update)
+            if not self.metric.norm(update) > 1e-10:
+                break
+        return tangent
+
+    def observed(self, x: Array, tangent: Array, near: Sequence[Node], purpose: Purpose) -> Node:
+        """The node at the last linearisation."""
+        return Node(x, tangent, self.system.observe(x, near, purpose))
+
+    def _iterate(
+        self, equations: Callable[[Array], Array], x: Array, row: Array, tolerance: float
+    ) -> tuple[Anderson, bool]:
+        iteration = Anderson(self.system.layout, self.metric.error_weights(x), x)
+        for _ in range(_CHORD_ITERATIONS):
+            current = iteration.x
+            residual = equations(current)
+            if self.system.layout.sum(np.count_nonzero(~np.isfinite(residual))):
+                iteration.sizes.append(np.inf)
+                break
+            iteration.advance(-self.system.solve(padded(residual, 1), row))
+            if iteration.error <= tolerance:
+                return iteration, True
+            # On a fine mesh or near a branch point, rounding may forbid the tolerance.
+            stagnant = len(iteration.sizes) > 1 and iteration.contraction > 0.5
+            if (
+                stagnant
+                and iteration.sizes[-1] < 1e-4
+                and self.system.is_rounding(current, residual)
+            ):
+                iteration.x = current
+                return iteration, True
+            if iteration.is_slow:
+                break
+        return iteration, False

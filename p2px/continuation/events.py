@@ -1,0 +1,189 @@
+"""Finding every zero of every signal within a step."""
+
+import warnings
+from collections import Counter
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+import numpy as np
+from scipy.optimize import brentq
+
+from p2px.continuation.arc import lagrange_weights
+from p2px.continuation.segment import Segment
+from p2px.continuation.system import TURN, Node, Purpose, Signal
+from p2px.errors import ConvergenceError
+
+_MAX_SAMPLES = 400
+
+
+@dataclass
+class Event:
+    """A node at which these signals vanish."""
+
+    node: Node
+    signals: list[Signal] = field(default_factory=list)
+
+
+def find_events(segment: Segment, resolution: float) -> list[Event]:
+    """The events in order. Zeros that coincide to the resolution are one event."""
+    events: list[Event] = []
+    settled: list[tuple[Hashable, float, float]] = []
+    attempts: Counter[Hashable] = Counter()
+    while len(segment.nodes) < _MAX_SAMPLES:
+        signals = segment.signals()
+        crossings = (
+            (signal, left, right)
+            for signal in signals
+            for left, right in _sign_changes(segment, signal)
+            if not any(key == signal.key and a <= left.s and right.s <= b for key, a, b in settled)
+        )
+        crossing = next(crossings, None)
+        if crossing is None:
+            if not _sample_a_dip(segment, signals, events, attempts):
+                return sorted(events, key=lambda event: event.node.s)
+            continue
+        signal, left, right = crossing
+        s = _estimate(segment, signal, left, right)
+        known = np.isfinite([signal.value(left), signal.value(right)]).all()
+        attempts[signal.key] += 1
+        if right.s - left.s > segment.width * (1 if known else 0.02) and attempts[signal.key] < 40:
+            _narrow(segment, s, left, right, bisect=attempts[signal.key] % 5 == 0)
+            continue
+        settled.append((signal.key, left.s, right.s))
+        del attempts[signal.key]
+        x = segment.arc(s).at(s)
+        same = [e for e in events if segment.metric.coincide(e.node.x, x, resolution)]
+        # The same signal twice is two events, however close.
+        same = [e for e in same if all(other.key != signal.key for other in e.signals)]
+        if same:
+            min(same, key=lambda event: abs(event.node.s - s)).signals.append(signal)
+        elif node := _zero(segment, signal, left, right, s):
+            events.append(Event(node, [signal]))
+    raise ConvergenceError("The step holds too many events.")
+
+
+def ends_on_event(segment: Segment, resolution: float) -> bool:
+    """Whether the step ends too near a zero to be sure of its side, or within a multiple one."""
+    first, last = segment.nodes
+    crossed, pending = False, False
+    for signal in segment.signals():
+        a, b = signal.value(first), signal.value(last)
+        if signal.key == TURN and abs(a) > 1e-6 and np.isnan(b):
+            return True
+        if np.isfinite(a - b) and abs(b) < abs(a - b):
+            ahead = segment.length * b / (a - b)
+            if abs(ahead) < 0.25 * segment.width:
+                return True
+            if segment.metric.coincide(last.x, last.x + ahead * last.tangent, resolution):
+                crossed, pending = crossed or ahead < 0, pending or ahead > 0
+    return crossed and pending
+
+
+def distance_to_next_zero(segment: Segment) -> float:
+    """How far ahead the first signal would vanish if it went on in a straight line."""
+    first, last = segment.nodes[0], segment.nodes[-1]
+    pairs = [(signal.value(first), signal.value(last)) for signal in segment.signals()]
+    falling = [(a, b) for a, b in pairs if np.isfinite(a) and a * b > 0 and abs(b) < abs(a)]
+    return min((segment.length * b / (a - b) for a, b in falling), default=np.inf)
+
+
+def _sign_changes(segment: Segment, signal: Signal) -> Iterator[tuple[Node, Node]]:
+    signed = [
+        (node, value > 0) for node in segment.nodes if not np.isnan(value := signal.value(node))
+    ]
+    return ((left, right) for (left, a), (right, b) in pairwise(signed) if a != b)
+
+
+def _estimate(segment: Segment, signal: Signal, left: Node, right: Node) -> float:
+    """The zero of the polynomial through the nearest values, or else the middle."""
+    middle = (left.s + right.s) / 2
+    known = [node for node in (*segment.before, *segment.nodes) if np.isfinite(signal.value(node))]
+    nodes = segment.nearest(middle, known)
+    positions, values = [node.s for node in nodes], [signal.value(node) for node in nodes]
+
+    def polynomial(s: float) -> float:
+        return float(lagrange_weights(positions, s) @ values)
+
+    if len(nodes) < 2 or polynomial(left.s) * polynomial(right.s) > 0:
+        return middle
+    return float(brentq(polynomial, left.s, right.s, xtol=1e-15))
+
+
+def _narrow(segment: Segment, s: float, left: Node, right: Node, bisect: bool) -> None:
+    """Sample just beyond the estimate, on the side where the bracket is loose."""
+    offset = min(segment.width, right.s - left.s) / 4
+    side = 1 if right.s - s > s - left.s else -1
+    position = (left.s + right.s) / 2 if bisect else s + side * offset
+    if any(node.s == position for node in segment.nodes):
+        position += offset / 3
+    try:
+        segment.sample(position)
+    except ConvergenceError:
+        # Once, that may be the bad luck of landing on the zero, or on the branch that crosses.
+        segment.sample((position + (right.s if side > 0 else left.s)) / 2)
+
+
+def _zero(segment: Segment, signal: Signal, left: Node, right: Node, s: float) -> Node | None:
+    """The zero between two close samples, by secant steps along the cubic that joins them."""
+    if signal.key == TURN:  # its estimate is already the zero of the interpolated tangent
+        return segment.observe(segment.interpolated(s), Purpose.ROOT)
+    history = [(node.s, signal.value(node)) for node in (left, right)]
+    slope = (history[1][1] - history[0][1]) / (right.s - left.s)
+    best: tuple[float, Node] | None = None
+    for _ in range(6 if np.isfinite(slope) else 0):
+        node = segment.observe(segment.interpolated(s), Purpose.ROOT)
+        value = signal.value(node)
+        if len(history) > 2 and value != history[-1][1]:
+            slope = (value - history[-1][1]) / (s - history[-1][0])
+        history.append((s, value))
+        shift = -value / slope
+        if not left.s - segment.width <= s + shift <= right.s + segment.width:
+            break
+        if abs(shift) <= 2e-8:
+            moved = segment.interpolated(s + shift)
+            moved.observation = node.observation
+            return moved
+        if best is None or abs(value) < best[0]:
+            best = abs(value), node
+        s += shift
+    if best and best[0] <= 0.01 * abs(history[1][1] - history[0][1]):
+        return best[1]  # as near as rounding lets it get
+    if not signal.may_jump:
+        warnings.warn(
+            f"The stability changes near the parameter value {left.x[-1]:.8g}, but no growth rate "
+            "passes through zero there, so no point is marked. G may not be smooth, or a rate may "
+            "have passed through infinity or sunk into rounding.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return None
+
+
+def _sample_a_dip(
+    segment: Segment, signals: list[Signal], events: list[Event], attempts: Counter[Hashable]
+) -> bool:
+    """Sample where a signal comes close to zero between nodes, as it may cross and come back."""
+    for signal in signals:
+        nodes = [n for n in (*segment.before, *segment.nodes) if np.isfinite(signal.value(n))]
+        for trio in zip(nodes, nodes[1:], nodes[2:], strict=False):
+            s = _dip([node.s for node in trio], [signal.value(node) for node in trio])
+            taken = [node.s for node in (*segment.nodes, *(event.node for event in events))]
+            clear = 0 < s < segment.length and min(abs(s - t) for t in taken) > segment.width
+            if clear and attempts["dip", signal.key] < 4:
+                attempts["dip", signal.key] += 1
+                segment.sample(s + segment.width / 4)  # a double zero is singular too
+                return True
+    return False
+
+
+def _dip(positions: list[float], values: list[float]) -> float:
+    """The vertex of the parabola through three values of one sign, if it is near zero or past."""
+    (p, q, r), (a, b, c) = positions, np.array(values) * np.sign(values[1])
+    slope = (b - a) / (q - p)
+    bend = ((c - b) / (r - q) - slope) / (r - p)
+    if min(a, c) <= 0 or bend <= 0:
+        return np.nan
+    vertex = (p + q) / 2 - slope / (2 * bend)
+    depth = a + (vertex - p) * (slope + bend * (vertex - q))
+    return float(vertex) if p < vertex < r and depth < 0.5 * min(a, b, c) else np.nan

@@ -1,0 +1,78 @@
+"""Lengths that depend neither on the mesh nor on any unit."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from p2px.linalg.layout import Array, Layout
+
+
+@dataclass(frozen=True)
+class Part:
+    """Unknowns with a common unit: a field, or one number."""
+
+    where: slice
+    weights: Array | float
+    """They make the sum of squares a mean over the domain."""
+    in_arclength: bool = True
+    """Auxiliary unknowns, such as a null vector, have to converge but add no length."""
+
+
+class Metric:
+    """Measures each part in its own scale. The last part is the parameter that is followed."""
+
+    def __init__(self, layout: Layout, parts: Sequence[Part], scales: Sequence[float]) -> None:
+        self.layout = layout
+        self._parts = parts
+        self._counted = np.array([part.in_arclength for part in parts])
+        self.rescale(np.array(scales))
+
+    def rescale(self, scales: Array) -> None:
+        """Take other scales."""
+        self.scales = scales
+        self.weights = self._spread(self._counted / scales**2)
+
+    def grow(self, travelled: Array) -> None:
+        """Widen the scales to the extent of the curve so far, as the axes of its plot would."""
+        self.rescale(np.maximum(self.scales, self.sizes(travelled) * self._counted))
+
+    def dot(self, a: Array, b: Array) -> float:
+        """The inner product of arclength."""
+        return float(self.layout.dot(a * self.weights, b))
+
+    def norm(self, a: Array) -> float:
+        """The length."""
+        return float(self.layout.norm(a, self.weights))
+
+    def unit(self, a: Array) -> Array:
+        """The direction."""
+        return a / self.norm(a)
+
+    def sizes(self, x: Array) -> Array:
+        """The root mean square of each part."""
+        x = (
+            np.where(np.arange(len(x)) < self.layout.counted, x, 0.0)
+            if self.layout.comm.rank
+            else x
+        )
+        squares = [(x[part.where] * part.weights) @ x[part.where] for part in self._parts]
+        sizes: Array = np.sqrt(self.layout.sum(np.array(squares)))
+        return sizes
+
+    def error_weights(self, x: Array) -> Array:
+        """Weights for a change relative to each part's scale, or to its size if that is larger."""
+        return self._spread(1 / np.maximum(self.scales, self.sizes(x)) ** 2)
+
+    def coincide(self, x: Array, y: Array, resolution: float) -> bool:
+        """Whether two solutions are one, to a relative resolution in the parameter."""
+        sizes = self.sizes(x)
+        allowed = 10 * resolution * np.maximum(sizes, self.scales)
+        allowed[-1] = resolution * max(sizes[-1], 0.01 * self.scales[-1])
+        return bool((self.sizes(x - y) <= allowed)[self._counted].all())
+
+    def _spread(self, factors: Array) -> Array:
+        weights = np.zeros(len(self.layout))
+        for part, factor in zip(self._parts, factors, strict=True):
+            weights[part.where] = factor * part.weights
+        return weights

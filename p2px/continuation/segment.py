@@ -1,0 +1,104 @@
+"""One step of a curve, which can be sampled between its ends."""
+
+from bisect import bisect_left, insort
+from collections.abc import Sequence
+
+import numpy as np
+
+from p2px.continuation.arc import Arc, lagrange_weights, strain
+from p2px.continuation.corrector import Corrector
+from p2px.continuation.system import TURN, Node, Purpose, Signal
+from p2px.errors import ConvergenceError
+from p2px.linalg.layout import Array
+
+
+class Segment:
+    """Nodes in order of s = row · (x - x0), where x0 is the first and row its tangent.
+
+    No solve is ever made at an event, where the equations may be singular. Two samples straddle
+    it instead, `width` apart at most. The cubic between those is exact to rounding.
+    """
+
+    def __init__(self, corrector: Corrector, before: Node | None, first: Node, last: Node) -> None:
+        self.corrector = corrector
+        self.system, self.metric = corrector.system, corrector.metric
+        self.row = self.metric.weights * first.tangent
+        self.nodes = [first, last]
+        self.before = [] if before is None else [before]
+        for node in (*self.before, first, last):
+            node.s = self.position(node.x)
+        self.length = last.s
+        self.width = 0.01 * min(self.length, 0.2)
+
+    def position(self, x: Array) -> float:
+        """The value of s."""
+        return float(self.metric.layout.dot(self.row, x - self.nodes[0].x))
+
+    def signals(self) -> list[Signal]:
+        """The system's signals, after that of a turning point."""
+
+        def turn(node: Node) -> float:
+            slope = float(node.tangent[-1] / self.metric.scales[-1])
+            return slope if abs(slope) > 1e-9 else np.nan  # a vertical branch turns by rounding
+
+        return [Signal(TURN, turn), *self.system.signals(self.nodes)]
+
+    def neighbours(self, s: float) -> tuple[Node, Node]:
+        """The nodes on either side."""
+        index = bisect_left(self.nodes, s, 1, len(self.nodes) - 1, key=lambda node: node.s)
+        return self.nodes[index - 1], self.nodes[index]
+
+    def nearest(self, s: float, among: Sequence[Node] | None = None) -> list[Node]:
+        """Up to four nodes for interpolation, nearest first."""
+        nodes = [*self.before, *self.nodes] if among is None else among
+        return sorted(nodes, key=lambda node: abs(node.s - s))[:4]
+
+    def arc(self, s: float) -> Arc:
+        """The cubic between the neighbours."""
+        return Arc(self.metric, self.row, *self.neighbours(s))
+
+    def sample(self, s: float) -> Node:
+        """Solve at s, and add the node. Raises if the step's ends are not on one smooth curve."""
+        corrector, guess = self.corrector, self.arc(s).at(s)
+        singular = self.system.is_singular(self.nodes[-1])
+        self.system.anchor(guess)
+        corrector.linearise(guess, singular)
+        x = corrector.correct(guess, self.row)
+        if self.metric.norm(x - corrector.linearised_at) > 0.005 * self.width:
+            corrector.linearise(x, singular)
+        node = Node(x, corrector.tangent(x, self.row), s=s)
+        left, right = self.neighbours(s)
+        if max(strain(self.metric, left, node), strain(self.metric, node, right)) > 2.5:
+            raise ConvergenceError("The step has jumped to another branch.")
+        node.observation = self.system.observe(x, self.nearest(s, (left, right)), Purpose.INSIDE)
+        insort(self.nodes, node, key=lambda node: node.s)
+        return node
+
+    def interpolated(self, s: float) -> Node:
+        """The node at s between two close samples, without an observation."""
+        nodes = self.nearest(s)
+        tangent = lagrange_weights([n.s for n in nodes], s) @ np.array([n.tangent for n in nodes])
+        return Node(self.arc(s).at(s), self.metric.unit(tangent), s=s)
+
+    def solved(self, s: float) -> Node:
+        """The solution at s, without an observation."""
+        node, corrector = self.interpolated(s), self.corrector
+        left, right = self.neighbours(s)
+        if right.s - left.s > self.width:
+            if corrector.singular:
+                corrector.linearise(node.x, self.system.is_singular(self.nodes[-1]))
+            self.system.anchor(self.nodes[0].x)
+            node.x = corrector.correct(node.x, self.row)
+            node.tangent = self.metric.unit(self.arc(s).slope(s))
+        return node
+
+    def observe(self, node: Node, purpose: Purpose) -> Node:
+        """Complete a node from `interpolated` or `solved`."""
+        left, right = self.neighbours(node.s)
+        close = right.s - left.s <= self.width
+        self.system.anchor(node.x)
+        self.corrector.linearise(node.x, close or self.system.is_singular(self.nodes[-1]))
+        if not close:
+            node.tangent = self.corrector.tangent(node.x, self.row)
+        node.observation = self.system.observe(node.x, self.nearest(node.s, (left, right)), purpose)
+        return node

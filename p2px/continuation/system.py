@@ -1,0 +1,111 @@
+"""What the stepper needs from a set of equations whose solutions form a curve."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from typing import Any, Protocol
+
+from p2px.errors import ConvergenceError
+from p2px.linalg.layout import Array, Layout
+
+
+class StalledError(ConvergenceError):
+    """The curve cannot be followed further, and a shorter step will not help."""
+
+
+class Purpose(Enum):
+    """Why a node is observed, which tells how closely to look."""
+
+    START = auto()
+    STEP = auto()
+    SURVEY = auto()
+    """The end of a step at which to look for what the usual watch could miss."""
+    INSIDE = auto()
+    """Near an event."""
+    ROOT = auto()
+    """On an event."""
+
+
+@dataclass(eq=False)
+class Node:
+    """A solution with its unit tangent, and what the system has observed there."""
+
+    x: Array
+    tangent: Array
+    observation: Any = None
+    s: float = 0.0
+    """Its position along the step that is being searched."""
+    measured: dict[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Signal:
+    """A function along the curve that changes sign at an event.
+
+    Its value is ±inf where only the sign is known, and NaN where not even that is.
+    """
+
+    key: Hashable
+    value: Callable[[Node], float]
+    may_jump: bool = False
+    """Whether a change of sign without a zero, as at a pole, is to be expected."""
+
+
+TURN = "turn"
+"""The key of the signal that every curve has: the tangent's last component."""
+
+
+@dataclass(frozen=True)
+class Mark:
+    """What a system makes of an event."""
+
+    kind: str
+    details: Any = None
+    ends_curve: bool = False
+
+
+class System(Protocol):
+    """n equations in n + 1 unknowns, of which the last is the parameter that is followed."""
+
+    layout: Layout
+    memory: dict[str, Any]
+    """Whatever it has learnt on the way and needs for resuming, as plain JSON."""
+
+    def residual(self, x: Array) -> Array:
+        """The equations."""
+
+    def derivative(self, x: Array, direction: Array) -> Array:
+        """Their exact derivative along a direction."""
+
+    def is_rounding(self, x: Array, residual: Array) -> bool:
+        """Whether a residual is no larger than the rounding error of computing it from x."""
+
+    def anchor(self, x: Array) -> None:
+        """Measure phase conditions from x."""
+
+    def linearise(self, x: Array, singular: bool) -> bool:
+        """Factorise at x, which may be a special point. Returns whether `solve` is exact."""
+
+    def solve(self, right: Array, row: Array) -> Array:
+        """Solve with the last linearisation, completed by `row`, for one vector or a block."""
+
+    def observe(self, x: Array, near: Sequence[Node], purpose: Purpose) -> Any:
+        """Evaluate test functions at the last linearisation. `near` has the nearest node first."""
+
+    def is_singular(self, node: Node) -> bool:
+        """Whether the equations are singular there, for all that the observation shows."""
+
+    def accept(self, last: Node, node: Node) -> bool:
+        """Take note of a step. Returns whether that has cost the last linearisation."""
+
+    def signals(self, nodes: Sequence[Node]) -> list[Signal]:
+        """The signals to watch between these nodes."""
+
+    def marks(self, node: Node, signals: Sequence[Signal]) -> list[Mark]:
+        """Name the event at which these signals vanish."""
+
+    def position(self, name: str) -> int | None:
+        """The index in x of a parameter, if it is one of the unknowns."""
+
+    def measure(self, name: str, x: Array) -> float:
+        """A parameter or an output."""

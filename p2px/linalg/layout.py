@@ -1,0 +1,79 @@
+"""Vectors as plain arrays: a distributed part, then a few numbers that every rank holds."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+"""One vector, or a block with one vector in each row."""
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How a vector is spread: `size` entries of this rank's own, then `tail` shared ones."""
+
+    comm: Any
+    size: int
+    tail: int = 0
+
+    def __len__(self) -> int:
+        return self.size + self.tail
+
+    def extended(self, count: int) -> "Layout":
+        """The layout with `count` more shared numbers."""
+        return Layout(self.comm, self.size, self.tail + count)
+
+    @property
+    def counted(self) -> int:
+        """The entries that this rank adds to a sum: shared numbers count on rank 0 alone."""
+        return len(self) if self.comm.rank == 0 else self.size
+
+    def sum(self, local: Any) -> Any:
+        """The sum over all ranks of a number or an array."""
+        if self.comm.size == 1:
+            return local
+        total = np.array(local, order="C")
+        self.comm.Allreduce(MPI.IN_PLACE, total)
+        return total[()]
+
+    def dot(self, a: Array, b: Array) -> Any:
+        """Inner products of the vectors in `a`, conjugated, with those in `b`."""
+        n = self.counted
+        return self.sum(a[..., :n].conj() @ b[..., :n].T)
+
+    def norm(self, a: Array, weights: Array | None = None) -> Any:
+        """The norm of each vector."""
+        n = self.counted
+        weighted = a[..., :n] if weights is None else a[..., :n] * weights[:n]
+        return np.sqrt(self.sum(np.einsum("...i,...i", weighted.conj(), a[..., :n]).real))
+
+    def unit(self, index: int) -> Array:
+        """The unit vector of a shared number, counted from the end as in -1."""
+        vector = np.zeros(len(self))
+        vector[index] = 1.0
+        return vector
+
+
+def padded(vectors: Array, count: int) -> Array:
+    """The vectors with `count` zeros after each."""
+    zeros = np.zeros((*vectors.shape[:-1], count), vectors.dtype)
+    return np.concatenate([vectors, zeros], axis=-1) if count else vectors
+
+
+def orthonormal(layout: Layout, block: Array, weights: Array, basis: Array | None = None) -> Array:
+    """An orthonormal basis of what `block` adds to the orthonormal `basis`."""
+    sizes = layout.norm(block, weights)
+    block = block[sizes > 0] / sizes[sizes > 0, None]
+    for _ in range(3):
+        if basis is not None and len(basis):
+            block = block - layout.dot(block * weights, basis).conj() @ basis
+        squares, directions = np.linalg.eigh(layout.dot(block * weights, block))
+        keep = squares > max(1e-24, 1e-14 * squares.max(initial=0.0))
+        block = (directions[:, keep] / np.sqrt(squares[keep])).T @ block
+        if squares[keep].min(initial=1.0) > 1e-3:  # little was cancelled, so little was lost
+            break
+    return block

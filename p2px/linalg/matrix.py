@@ -1,0 +1,101 @@
+"""A distributed sparse matrix that acts on plain arrays."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from p2px.linalg.layout import Array, Layout
+
+
+def each(action: Callable[[Any, Any], None], source: Any, image: Any, vectors: Array) -> Array:
+    """Apply a PETSc operation to each vector, real or complex, through two work vectors."""
+    if np.iscomplexobj(vectors):
+        parts = each(action, source, image, np.stack([vectors.real, vectors.imag]))
+        result: Array = parts[0] + 1j * parts[1]
+        return result
+    result = np.empty((*vectors.shape[:-1], image.getLocalSize()))
+    for index in np.ndindex(vectors.shape[:-1]):
+        source.array_w[:] = vectors[index]
+        action(source, image)
+        result[index] = image.array_r
+    return result
+
+
+def from_rows(comm: Any, rows: Any) -> Any:
+    """The square PETSc matrix with these rows, a SciPy matrix with global columns, on this rank."""
+    rows = sparse.csr_matrix(rows)
+    rows.sort_indices()
+    size = (rows.shape[0], rows.shape[1])
+    csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
+    return PETSc.Mat().createAIJ((size, size), csr=csr, comm=comm)
+
+
+def add_diagonal(mat: Any, entries: Array) -> None:
+    """Add to the diagonal of a PETSc matrix."""
+    diagonal = mat.createVecLeft()
+    diagonal.array_w[:] = entries
+    mat.setDiagonal(diagonal, addv=True)
+    diagonal.destroy()
+
+
+class Matrix:
+    """A square PETSc matrix as it is now. Wrap it anew when its entries change.
+
+    `probes` are two fixed random vectors, with which it measures itself.
+    """
+
+    def __init__(self, mat: Any, layout: Layout, work: tuple[Any, Any], probes: Array) -> None:
+        self.mat = mat
+        self.layout = layout
+        self._work = work
+        self._probes = probes
+
+    def apply(self, vectors: Array, transpose: bool = False) -> Array:
+        """The product with each vector."""
+        return each(self.mat.multTranspose if transpose else self.mat.mult, *self._work, vectors)
+
+    @cached_property
+    def diagonal(self) -> Array:
+        """This rank's diagonal entries."""
+        self.mat.getDiagonal(self._work[1])
+        return np.array(self._work[1].array_r)
+
+    @cached_property
+    def _images(self) -> Array:
+        return self.apply(self._probes)
+
+    @cached_property
+    def row_sizes(self) -> Array:
+        """The order of magnitude of each row."""
+        sizes: Array = np.abs(self.diagonal) + np.abs(self._images).sum(axis=0)
+        return sizes
+
+    @cached_property
+    def is_finite(self) -> bool:
+        """Whether it is free of NaN and overflow."""
+        return not self.layout.sum(np.count_nonzero(~np.isfinite(self.row_sizes)))
+
+    @cached_property
+    def is_symmetric(self) -> bool:
+        """Whether it equals its transpose, up to the rounding of each row."""
+        gap = np.abs(self._images[0] - self.apply(self._probes[0], transpose=True))
+        return not self.layout.sum(np.count_nonzero(gap > 1e-12 * self.row_sizes))
+
+    def is_rounding(self, vector: Array, residual: Array, least: float = 0.0) -> bool:
+        """Whether a residual is within the rounding error of a product with a vector, whose
+        entries count as at least `least`."""
+        relative = residual / np.maximum(self.row_sizes, 1e-150)
+        error, size = self.layout.sum(
+            np.array([relative @ relative, vector @ vector + least**2 * len(vector)])
+        )
+        return bool(error <= 4e-15**2 * size)
+
+    def rows(self) -> Any:
+        """This rank's rows as a SciPy matrix with global columns."""
+        offsets, columns, entries = self.mat.getValuesCSR()
+        shape = (self.layout.size, self.mat.getSize()[1])
+        return sparse.csr_matrix((entries, columns, offsets), shape=shape)

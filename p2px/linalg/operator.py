@@ -1,0 +1,88 @@
+"""Linear operators that come with an approximate inverse, and borders around them."""
+
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from p2px.linalg.inverse import SingularMatrixError
+from p2px.linalg.layout import Array, Layout
+
+
+class Operator(Protocol):
+    """A square operator. Its methods take one vector or a block."""
+
+    @property
+    def layout(self) -> Layout:
+        """The layout of its vectors."""
+
+    def apply(self, vectors: Array) -> Array:
+        """Its action."""
+
+    def invert(self, vectors: Array) -> Array:
+        """The action of its inverse with a factorisation, else of a preconditioner."""
+
+
+class Bordered:
+    """The operator [[core, columns], [rows, corner]], inverted by block elimination.
+
+    `columns` and `rows` are blocks of vectors in the core's layout. The core may be close to
+    singular, as long as it keeps a few digits: see `shifted`.
+    """
+
+    def __init__(self, core: Operator, columns: Array, rows: Array, corner: Array) -> None:
+        self.core = core
+        self.columns = columns
+        self.rows = rows
+        self.corner = corner
+        self.layout = core.layout.extended(len(columns))
+
+    def with_last_row(self, row: Array) -> "Bordered":
+        """The operator with another last row. It shares the solves for the columns."""
+        split = len(self.core.layout)
+        rows = np.vstack([self.rows[:-1], row[:split]])
+        other = Bordered(self.core, self.columns, rows, np.vstack([self.corner[:-1], row[split:]]))
+        other.solved_columns = self.solved_columns
+        return other
+
+    @cached_property
+    def solved_columns(self) -> Array:
+        """The core's inverse on the columns."""
+        return self.core.invert(self.columns)
+
+    @cached_property
+    def schur(self) -> Array:
+        """The Schur complement of the core."""
+        schur: Array = self.corner - self.core.layout.dot(self.rows, self.solved_columns)
+        return schur
+
+    def apply(self, vectors: Array) -> Array:
+        """Its action."""
+        head, tail = np.split(vectors, [len(self.core.layout)], axis=-1)
+        top = self.core.apply(head) + tail @ self.columns
+        return np.concatenate([top, self._rows_on(head) + tail @ self.corner.T], axis=-1)
+
+    def invert(self, vectors: Array) -> Array:
+        """Block elimination, at the price of one solve with the core."""
+        split = len(self.core.layout)
+        head, tail = vectors[..., :split], vectors[..., split:]
+        # A tangent's right-hand side is zero but for the border, and then needs no solve.
+        if self.layout.sum(np.count_nonzero(head)):
+            head = self.core.invert(head)
+        try:
+            border = np.linalg.solve(self.schur, (tail - self._rows_on(head)).T).T
+        except np.linalg.LinAlgError as error:
+            raise SingularMatrixError(
+                "The constraints do not determine their parameters at this point. Check that "
+                "they are independent, and that each parameter acts on the solution."
+            ) from error
+        return np.concatenate([head - border @ self.solved_columns, border], axis=-1)
+
+    def _rows_on(self, head: Array) -> Array:
+        products: Array = self.core.layout.dot(self.rows, head).T
+        return products
+
+
+def bordered(core: Operator, columns: Array, rows: Array, corner: Array) -> Operator:
+    """The bordered operator, or just the core if the border is empty."""
+    return Bordered(core, columns, rows, corner) if len(columns) else core

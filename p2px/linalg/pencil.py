@@ -1,0 +1,91 @@
+"""The pair (J, M) of a linearised problem, with the borders that constraints add to J."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from p2px.linalg.layout import Array, Layout, padded
+from p2px.linalg.matrix import Matrix
+from p2px.linalg.solver import Solver
+
+
+@dataclass(frozen=True)
+class Pencil:
+    """Growth rates σ solve -J φ = σ M φ. The constraints have no mass."""
+
+    jacobian: Matrix
+    mass: Matrix
+    definite: bool
+    """Whether the mass matrix is symmetric positive definite."""
+    columns: Array
+    rows: Array
+    corner: Array
+    weights: Array
+    """Positive quadrature weights of the unknowns, for inner products."""
+    random: Callable[[int], Array]
+    """A vector of the field for each seed, the same on any number of ranks."""
+    solver: Solver
+    transposed: bool = False
+
+    @property
+    def field(self) -> Layout:
+        """The layout of the field alone."""
+        return self.jacobian.layout
+
+    @property
+    def layout(self) -> Layout:
+        """The layout of the field followed by the constraints' parameters."""
+        return self.field.extended(len(self.columns))
+
+    def transpose(self) -> "Pencil":
+        """The pencil of the adjoint problem."""
+        flipped = not self.transposed
+        return replace(
+            self, columns=self.rows, rows=self.columns, corner=self.corner.T, transposed=flipped
+        )
+
+    def apply(self, vectors: Array) -> Array:
+        """The action of the bordered Jacobian."""
+        head, tail = np.split(vectors, [self.field.size], axis=-1)
+        top = self.jacobian.apply(head, self.transposed)
+        if not len(self.columns):
+            return top
+        bottom = self.field.dot(self.rows, head).T + tail @ self.corner.T
+        return np.concatenate([top + tail @ self.columns, bottom], axis=-1)
+
+    def apply_mass(self, vectors: Array) -> Array:
+        """The action of the mass matrix, on vectors with or without their shared numbers."""
+        product = self.mass.apply(vectors[..., : self.field.size], self.transposed)
+        return padded(product, len(self.columns))
+
+    @cached_property
+    def fastest_rate(self) -> float:
+        """The order of the largest finite growth rate, which sets their rounding error."""
+        stiffness, mass = self.jacobian.row_sizes, self.mass.row_sizes
+        both = (stiffness > 0) & (mass > 0)
+        # The geometric mean is not swayed by a few rows with a huge penalty.
+        logarithms = np.log(stiffness[both] / mass[both])
+        total, count = self.field.sum(np.array([logarithms.sum(), len(logarithms)]))
+        return float(np.exp(total / count)) if count else 0.0
+
+    @cached_property
+    def border_inertia(self) -> tuple[Array, int] | None:
+        """For a symmetric problem: the matrix that makes the constraints' rows equal to their
+        columns, and the number of negative eigenvalues that the border itself brings."""
+        if not (self.definite and self.jacobian.is_symmetric):
+            return None
+        if not len(self.columns):
+            return self.corner, 0
+        sizes = self.field.norm(self.columns)
+        if not (sizes.all() and self.field.norm(self.rows).all()):
+            return None
+        gram = self.field.dot(self.rows, self.rows)
+        mix = np.linalg.solve(gram, self.field.dot(self.rows, self.columns)).T
+        corner = mix @ self.corner
+        if (self.field.norm(self.columns - mix @ self.rows) > 1e-9 * sizes).any():
+            return None
+        if np.abs(corner - corner.T).max() > 1e-9 * np.abs(corner).max():
+            return None
+        return mix, int(np.count_nonzero(np.linalg.eigvalsh(corner) <= 0))

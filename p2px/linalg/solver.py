@@ -1,0 +1,80 @@
+"""The linear solvers of one run."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from p2px.errors import ConvergenceError
+from p2px.linalg.inverse import Factorisation, Inverse, Preconditioner
+from p2px.linalg.krylov import fgmres
+from p2px.linalg.layout import Array
+from p2px.linalg.operator import Operator
+from p2px.linalg.options import SolverOptions
+from p2px.results.statistics import Statistics
+
+
+class Solver:
+    """Owns the run's inverses, each in a named slot, so that their analyses are reused."""
+
+    def __init__(self, options: SolverOptions, statistics: Statistics) -> None:
+        self.options = options
+        self.statistics = statistics
+        self._slots: dict[str, Inverse] = {}
+
+    def inverse(self, slot: str, create: Callable[[], Any]) -> Inverse:
+        """The inverse in a slot. `create` gives its matrix the first time."""
+        if slot not in self._slots:
+            kind = Factorisation if self.options.direct else Preconditioner
+            self._slots[slot] = kind(create(), self.options, self.statistics)
+        return self._slots[slot]
+
+    def solve(self, operator: Operator, vectors: Array, accuracy: float) -> Array:
+        """Solve with the factorisation, or else iterate to a relative accuracy."""
+        if self.options.direct:
+            return operator.invert(vectors)
+        return self.iterate(operator, operator.apply, vectors, accuracy)
+
+    def iterate(
+        self, operator: Operator, apply: Callable[[Array], Array], vectors: Array, accuracy: float
+    ) -> Array:
+        """Solve with the action `apply`, preconditioned by an operator that is close to it."""
+        if vectors.ndim > 1:
+            solutions = [self.iterate(operator, apply, vector, accuracy) for vector in vectors]
+            return np.array(solutions).reshape(vectors.shape)
+        layout = operator.layout
+        # Elimination satisfies the border's rows, whatever their units. What is left to reduce
+        # is in the field's rows, and is measured against the terms that make it up.
+        first = operator.invert(vectors)
+        defect = vectors - apply(first)
+        field = np.arange(len(layout)) < layout.size
+        size = layout.norm(vectors * field)
+        if layout.tail:
+            size += layout.norm(apply(first * ~field) * field)
+        initial = layout.norm(defect)
+        if initial <= accuracy * size:
+            return first
+        size = size or initial
+        change, iterations, final = fgmres(
+            layout, apply, operator.invert, defect, accuracy * size, self.options.given
+        )
+        converged = final <= max(accuracy, 1e-8) * size  # rounding may forbid more
+        digits = np.log10(initial / max(final, 1e-16 * initial))
+        for inverse in self._slots.values():
+            inverse.report(iterations / max(digits, 1.0) if converged else np.inf)
+        if not converged:
+            raise ConvergenceError(
+                f"GMRES reached a relative residual of only {final / size:.1e} in {iterations} "
+                "iterations. Choose a stronger preconditioner in petsc_options, or the default "
+                "direct solver."
+            )
+        solution: Array = first + change
+        return solution
+
+    def destroy(self, comm: Any) -> None:
+        """Free the factorisations now, with whatever PETSc objects Python has dropped."""
+        for inverse in self._slots.values():
+            inverse.destroy()
+        self._slots.clear()
+        PETSc.garbage_cleanup(comm)

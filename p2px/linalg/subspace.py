@@ -1,0 +1,136 @@
+"""A growing subspace for the shift-inverted operator T = (J + shift M)⁻¹ M.
+
+T has the eigenvalue θ = 1/(shift - σ) for each growth rate σ, and sends infinite ones to zero.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from p2px.errors import ConvergenceError
+from p2px.linalg.layout import Array, orthonormal
+from p2px.linalg.paired import ComplexShifted
+from p2px.linalg.shifted import Shifted
+
+Transform = Shifted | ComplexShifted
+
+
+@dataclass(frozen=True)
+class Ritz:
+    """The approximate eigenpairs in a subspace, nearest the shift first."""
+
+    values: Array
+    """Growth rates."""
+    distances: Array
+    coefficients: Array
+    """Each row gives a Ritz vector in the basis. In a real subspace, a conjugate pair has its
+    real part in the first row and its imaginary part in the second."""
+    partners: Array
+    """The index of each value's conjugate in a real subspace, else its own."""
+    _images: Array
+
+
+class Subspace:
+    """An orthonormal basis of fields, with its image under T."""
+
+    def __init__(self, transform: Transform, accuracy: float) -> None:
+        self.transform = transform
+        self._pencil = pencil = transform.pencil
+        self._accuracy = accuracy
+        self.is_real = isinstance(transform, Shifted)
+        self.is_symmetric = self.is_real and pencil.border_inertia is not None
+        self._weights = pencil.mass.diagonal if pencil.definite else pencil.weights
+        dtype = float if self.is_real else complex
+        self.basis: Array = np.empty((0, pencil.field.size), dtype)
+        self._images: Array = np.empty((0, len(pencil.layout)), dtype)
+        # T is self-adjoint in the mass's inner product, and testing with that doubles the digits.
+        self._tests = self.basis
+        self._projected: Array = np.empty((0, 0), dtype)
+        self._gram = self._projected
+
+    def __len__(self) -> int:
+        return len(self.basis)
+
+    def transformed(self, fields: Array) -> Array:
+        """T on a block, outside the subspace."""
+        right = self._pencil.apply_mass(fields)
+        return self.transform.solve(right, self._accuracy)[:, : self._pencil.field.size]
+
+    def extend(self, *blocks: Array) -> Array:
+        """Add what is new in the blocks, with one block solve. Returns the last block's image."""
+        field, old = self._pencil.field, len(self)
+        for block in blocks:
+            last = len(self)
+            new = orthonormal(field, block, self._weights, self.basis)
+            self.basis = np.concatenate([self.basis, new])
+        if len(self) > old:
+            right = self._pencil.apply_mass(self.basis[old:])
+            images = self.transform.solve(right, self._accuracy)
+            tests = (
+                right[:, : field.size] if self.is_symmetric else self.basis[old:] * self._weights
+            )
+            self._images = np.concatenate([self._images, images])
+            self._tests = np.concatenate([self._tests, tests])
+            self._projected = self._grown(self._projected, self._images[:, : field.size])
+            if self.is_symmetric:
+                self._gram = self._grown(self._gram, self.basis)
+        return self._images[last:, : field.size]
+
+    def ritz(self, infinity: float) -> Ritz:
+        """The Ritz pairs, without those farther from the shift than `infinity`."""
+        projected = self._projected
+        if not np.isfinite(projected).all():
+            raise ConvergenceError("The eigensolver met NaN or overflow.")
+        if self.is_symmetric:
+            thetas, vectors = linalg.eigh(projected, self._gram, check_finite=False)
+        else:
+            thetas, vectors = np.linalg.eig(projected)
+        order = np.argsort(-np.abs(thetas), kind="stable")  # keeps conjugates together
+        order = order[np.abs(thetas[order]) * infinity > 1]
+        thetas, vectors = thetas[order], vectors[:, order].T
+        images = thetas[:, None] * vectors
+        partners = np.arange(len(thetas))
+        if self.is_real:
+            partners += np.sign(thetas.imag).astype(int)
+            second = (thetas.imag < 0)[:, None]
+            vectors, images = (
+                np.where(second, -part.imag, part.real) for part in (vectors, images)
+            )
+        values = (self.transform.shift - 1 / thetas).astype(complex)
+        return Ritz(values, 1 / np.abs(thetas), vectors, partners, images)
+
+    def residuals(self, ritz: Ritz, count: int) -> tuple[Array, Array]:
+        """The residuals of the first Ritz pairs, and their sizes relative to θ."""
+        field, coefficients = self._pencil.field, ritz.coefficients[:count]
+        residuals = coefficients @ self._images[:, : field.size] - ritz._images[:count] @ self.basis
+        squares = field.norm(residuals, self._weights) ** 2
+        lengths = (np.abs(coefficients) ** 2).sum(axis=1)
+        pair = ritz.partners[:count]
+        relative = np.sqrt((squares + squares[pair]) / (lengths + lengths[pair]))
+        return residuals, relative * ritz.distances[:count]
+
+    def improved(self, ritz: Ritz, count: int) -> Array:
+        """The first Ritz vectors after one more application of T, in the rows of `coefficients`.
+
+        That completes them with the constraints' parameters and the algebraic unknowns.
+        """
+        vectors: Array = ritz.coefficients[:count] @ self._images
+        return vectors
+
+    def shrink(self, ritz: Ritz, count: int) -> None:
+        """Keep only the span of the first Ritz vectors."""
+        rotation = np.linalg.qr(ritz.coefficients[:count].T)[0]
+        self.basis, self._images, self._tests = (
+            rotation.T @ block for block in (self.basis, self._images, self._tests)
+        )
+        self._projected = rotation.conj().T @ self._projected @ rotation
+        if self.is_symmetric:
+            self._gram = rotation.T @ self._gram @ rotation
+
+    def _grown(self, products: Array, vectors: Array) -> Array:
+        """The products of the tests with `vectors`, given those of the older ones."""
+        old, dot = len(products), self._pencil.field.dot
+        columns = dot(self._tests, vectors[old:])
+        rows = columns[:old].T if self.is_symmetric else dot(self._tests[old:], vectors[:old])
+        return np.hstack([np.vstack([products, rows]), columns])

@@ -1,0 +1,68 @@
+"""Exact derivatives of UFL forms and expressions, in the unknown and the parameters at once."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import ufl
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms.analysis import extract_coefficients, extract_constants
+from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
+from ufl.algorithms.map_integrands import map_integrands
+
+
+def contains(expression: Any, terminal: Any) -> bool:
+    """Whether a form or an expression holds this function or constant."""
+    found = [*extract_coefficients(expression), *extract_constants(expression)]
+    return any(item is terminal for item in found)
+
+
+def is_zero(expression: Any) -> bool:
+    """Whether a form or an expression vanishes identically."""
+    if isinstance(expression, ufl.Form):
+        return bool(expression.empty())
+    return isinstance(expression, ufl.classes.Zero)
+
+
+def with_fixed_quadrature(form: Any) -> Any:
+    """The form with the quadrature degrees that FFCx would choose for it written in.
+
+    UFL's estimate grows with each derivative of, say, exp(u). Left to it, the Jacobian would be
+    slow, and would not be the derivative of the assembled residual.
+    """
+    integrals = map_integrands(lambda integrand: integrand, expand_derivatives(form)).integrals()
+
+    def group(integral: Any) -> str:
+        return repr((integral.integral_type(), integral.subdomain_id(), integral.metadata()))
+
+    degrees: dict[str, int] = {}
+    for integral in integrals:
+        parts = (
+            estimate_total_polynomial_degree(integral.integrand()),
+            compute_integrand_scaling_factor(integral)[1],
+        )
+        degree = sum(max(part) if isinstance(part, tuple) else part for part in parts)
+        degrees[group(integral)] = max(degree, degrees.get(group(integral), 0))
+    return ufl.Form(
+        [
+            integral.reconstruct(
+                metadata={"quadrature_degree": degrees[group(integral)], **integral.metadata()}
+            )
+            for integral in integrals
+        ]
+    )
+
+
+def directional(expression: Any, unknown: Any, change: Any, rates: Mapping[Any, Any]) -> Any:
+    """The derivative when `unknown` moves along `change`, and each constant at its rate."""
+
+    def differentiate(integrand: Any) -> Any:
+        total = 0 * integrand
+        if contains(integrand, unknown):
+            total += ufl.derivative(integrand, unknown, change)
+        for constant, rate in rates.items():
+            if contains(integrand, constant):
+                variable = ufl.variable(constant)
+                total += rate * ufl.diff(ufl.replace(integrand, {constant: variable}), variable)
+        return expand_derivatives(total)
+
+    return map_integrands(differentiate, expression)

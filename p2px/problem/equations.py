@@ -1,0 +1,238 @@
+"""The discrete equations F(y) = 0 and their exact derivatives.
+
+A state y is the free unknowns, then the parameters that constraints determine, then those that
+vary. F is G on the free unknowns, then the constraints.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from types import TracebackType
+
+import numpy as np
+
+from p2px.linalg.layout import Array
+from p2px.linalg.pencil import Pencil
+from p2px.problem import outputs
+from p2px.problem.conditions import Phase
+from p2px.problem.forms import Key, forms_of
+from p2px.problem.lifting import Lifting
+from p2px.problem.matrices import Matrices
+from p2px.problem.problem import Problem
+from p2px.problem.space import assign
+from p2px.problem.validation import BUILT_IN_OUTPUTS
+from p2px.results.statistics import Statistics
+
+IDLE = ""
+"""As the last varying parameter, one that is in no equation: it makes a curve of a single point."""
+
+PhaseValue = Callable[[Array, Array], float]
+"""This rank's part of a phase condition, given its row and its anchor."""
+
+
+class Equations:
+    """A problem with a choice of varying parameters. As a context, it frees its matrices.
+
+    Args:
+        problem: The problem.
+        values: Of all parameters. Those that are not in the state keep them.
+        varying: The parameters at the end of the state.
+        dormant: The parameters whose `Phase` is left out.
+        statistics: Where the work is counted.
+        use_mass: If false, the L² product stands in for the problem's mass form.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        values: Mapping[str, float],
+        varying: Sequence[str] = (),
+        dormant: Iterable[str] = (),
+        statistics: Statistics | None = None,
+        use_mass: bool = True,
+    ) -> None:
+        self.problem = problem
+        self.space = problem._space
+        self.forms = forms_of(problem)
+        self.use_mass = use_mass
+        self.statistics = statistics or Statistics()
+        self.dormant = [name for name in problem.constraints if name in set(dormant)]
+        self.constrained = tuple(name for name in problem.constraints if name not in self.dormant)
+        self.names = (*self.constrained, *varying)
+        self._moving = tuple(name for name in self.names if name != IDLE)
+        self.size = self.space.layout.size
+        self.layout = self.space.layout.extended(len(self.names))
+        self.matrices = Matrices(self.forms, self.statistics, use_mass)
+        self.solver = self.matrices.solver
+        self._values = dict(values)
+        self._lifting = Lifting(self.forms)
+        self._anchors: dict[str, tuple[Array, Array]] = {}
+
+    def __enter__(self) -> "Equations":
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: object, trace: TracebackType | None
+    ) -> None:
+        # An abandoned iterator may be collected on one rank alone, so it leaves this to PETSc.
+        if kind is not GeneratorExit:
+            self.matrices.destroy()
+
+    def state(self, full: Array, values: Mapping[str, float]) -> Array:
+        """The state, or the direction, with these degrees of freedom and parameters."""
+        return np.concatenate([full[self.space.free], [values.get(n, 0.0) for n in self.names]])
+
+    def values(self, y: Array) -> dict[str, float]:
+        """All parameters."""
+        return self._values | self.rates(y)
+
+    def rates(self, direction: Array) -> dict[str, float]:
+        """The parameters' part of a direction. A short direction leaves the last ones fixed."""
+        entries = direction[self.size :].tolist()
+        return dict.fromkeys(self._moving, 0.0) | dict(zip(self._moving, entries, strict=False))
+
+    def full(self, y: Array) -> Array:
+        """All degrees of freedom that this rank owns, Dirichlet values included."""
+        self.forms.set_parameters(self.values(y))
+        return self.space.expand(y[: self.size], self._lifting.derivative())
+
+    def full_direction(self, y: Array, direction: Array) -> Array:
+        """How `full` changes along a direction."""
+        self.forms.set_parameters(self.values(y))
+        boundary = self._lifting.derivative([self.rates(direction)])
+        return self.space.expand(direction[: self.size], boundary)
+
+    def load(self, y: Array) -> None:
+        """Set the state at which the forms are assembled."""
+        assign(self.forms.u, self.full(y))
+
+    def anchor(self, y: Array) -> None:
+        """Make this state the one from which phase conditions measure the step."""
+        for name in self.constrained:
+            if isinstance(self.problem.constraints[name], Phase):
+                self.load(y)
+                row = self.forms.vector(("row", name))
+                # Where a branch passes through a symmetric state, the last row is the better.
+                last = (
+                    self.space.layout.norm(self._anchors[name][0]) if name in self._anchors else 0
+                )
+                if self.space.layout.norm(row) <= 1e-7 * last:
+                    row = self._anchors[name][0]
+                self._anchors[name] = (row, y[: self.size].copy())
+
+    def residual(self, y: Array) -> Array:
+        """F(y)."""
+        self.load(y)
+        return self._assemble([], lambda row, anchor: row @ (y[: self.size] - anchor))
+
+    def residual_norm(self, y: Array) -> float:
+        """The Euclidean norm of F(y), without the phase conditions, which only choose a step."""
+        residual = self.residual(y)
+        residual[[self.size + self.names.index(name) for name in self._anchors]] = 0.0
+        return float(self.space.layout.extended(len(self.constrained)).norm(residual))
+
+    def derivative(self, y: Array, *directions: Array) -> Array:
+        """The first, second or third derivative of F at y, along these directions."""
+        self.load(y)
+
+        def phase(row: Array, _: Array) -> float:
+            return float(row @ directions[0][: self.size]) if len(directions) == 1 else 0.0
+
+        # Dirichlet values bend with the parameters, so this is Faà di Bruno's formula.
+        total = np.zeros(self.size + len(self.constrained))
+        for groups in _partitions(directions):
+            if all(len(group) == 1 or self._bends(group) for group in groups):
+                total += self._assemble(groups, phase)
+        return total
+
+    def mass_action(self, y: Array, mode: Array, *directions: Array) -> Array:
+        """M(y) times a mode, or the derivative of that along a direction."""
+        self.load(y)
+        self.forms.set_function("mode", self.space.expand(mode[: self.size]))
+        self._set_directions([[direction] for direction in directions])
+        field = self.forms.vector(("mass action",), len(directions), self._moving * len(directions))
+        return np.append(field, np.zeros(len(self.constrained)))
+
+    def generator(self, key: Key, y: Array, *directions: Array) -> tuple[Array, Array]:
+        """A symmetry's generator, or its derivative: the L² projection, and the assembled row."""
+        self.load(y)
+        self._set_directions([[direction] for direction in directions])
+        row = self.forms.vector(key, len(directions))
+        return self.matrices.project(row), row
+
+    def linearise(self, y: Array) -> Pencil:
+        """The Jacobian in the unknowns and the constrained parameters. It replaces the last."""
+        count = len(self.constrained)
+        columns = self.columns(y, self.constrained)
+        self.load(y)
+        rows = [
+            self._anchors[name][0] if name in self._anchors else self.forms.vector(("row", name))
+            for name in self.constrained
+        ]
+        return Pencil(
+            self.matrices.jacobian(),
+            *self.matrices.mass(),
+            columns=columns[:, : self.size],
+            rows=np.reshape(rows, (count, self.size)),
+            corner=columns[:, self.size :].T,
+            weights=self.forms.weights,
+            random=self.space.random,
+            solver=self.solver,
+        )
+
+    def columns(self, y: Array, names: Sequence[str]) -> Array:
+        """The derivatives of F in these parameters."""
+        units = [self.layout.unit(self.size + self.names.index(name)) for name in names]
+        columns = [self.derivative(y, unit) for unit in units]
+        return np.reshape(columns, (len(names), self.size + len(self.constrained)))
+
+    def measure(self, y: Array, names: Iterable[str] | None = None) -> dict[str, float]:
+        """These outputs, by default all."""
+        self.load(y)
+        chosen = [*BUILT_IN_OUTPUTS, *self.problem.outputs] if names is None else names
+        return {name: outputs.measure(self.forms, name) for name in chosen}
+
+    def l2_norm(self, full: Array) -> float:
+        """The L² norm of any function in the space."""
+        assign(self.forms.u, full)
+        return outputs.measure(self.forms, "l2")
+
+    def _bends(self, directions: Sequence[Array]) -> bool:
+        """Whether Dirichlet values can have a derivative along all these directions."""
+        names = self._lifting.parameters
+        return all(any(self.rates(d).get(name) for name in names) for d in directions)
+
+    def _set_directions(self, groups: Sequence[Sequence[Array]]) -> None:
+        # The lifting uses the slots too, so it goes first.
+        lifted = [self._lifting.derivative([self.rates(d) for d in group]) for group in groups]
+        for slot, (group, boundary) in enumerate(zip(groups, lifted, strict=True)):
+            direction = group[0] if len(group) == 1 else np.zeros(self.size)
+            self.forms.set_function(slot, self.space.expand(direction[: self.size], boundary))
+            self.forms.set_rates(slot, self.rates(direction))
+
+    def _assemble(self, groups: Sequence[Sequence[Array]], phase: PhaseValue) -> Array:
+        order, names = len(groups), self._moving if groups else ()
+        keys: list[Key] = [("constraint", n) for n in self.constrained if n not in self._anchors]
+        for key in [("G",), *keys]:  # so that compiling is not counted as assembly
+            self.forms.compiled(key, order, names)
+        with self.statistics._timing("assembly"):
+            self._set_directions(groups)
+            field = self.forms.vector(("G",), order, names)
+            if not self.constrained:
+                return field
+            parts = [
+                phase(*self._anchors[name])
+                if name in self._anchors
+                else self.forms.local_scalar(("constraint", name), order, names)
+                for name in self.constrained
+            ]
+            return np.append(field, self.layout.sum(np.array(parts, float)))
+
+
+def _partitions(items: Sequence[Array]) -> Iterator[list[list[Array]]]:
+    """Every way of sorting the items into groups."""
+    if not items:
+        yield []
+        return
+    for groups in _partitions(items[1:]):
+        yield [[items[0]], *groups]
+        for index, group in enumerate(groups):
+            yield [*groups[:index], [items[0], *group], *groups[index + 1 :]]

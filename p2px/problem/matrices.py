@@ -1,0 +1,118 @@
+"""The sparse matrices of one run, assembled in place."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from dolfinx.fem import petsc
+from petsc4py import PETSc
+
+from p2px.linalg.inverse import Factorisation, SingularMatrixError
+from p2px.linalg.layout import Array
+from p2px.linalg.matrix import Matrix, each
+from p2px.linalg.options import SolverOptions
+from p2px.linalg.solver import Solver
+from p2px.problem.calculus import contains
+from p2px.problem.forms import Forms, Key
+from p2px.results.statistics import Statistics
+
+
+class Matrices:
+    """The Jacobian and the mass matrix on the free unknowns, at the state that is set."""
+
+    def __init__(self, forms: Forms, statistics: Statistics, use_mass: bool) -> None:
+        self._forms = forms
+        self._statistics = statistics
+        problem, space = forms.problem, forms.space
+        self._own_mass = problem.mass if use_mass else None
+        self._mats: dict[Key, tuple[Any, Any]] = {}
+        self._mass: tuple[Any, Matrix, bool] | None = None
+        self._probes = np.array([space.random(1001), space.random(1002)])
+        components = space.nodes.components[space.free]
+        subspaces = [space.V.sub(index) for index in range(space.V.num_sub_spaces)]
+        ends = np.cumsum([max(1, subspace.num_sub_spaces) for subspace in subspaces])
+        field = np.searchsorted(ends, components, side="right")
+        fields = [np.flatnonzero(field == index) for index in range(len(subspaces))]
+        options = SolverOptions(problem.petsc_options, space.V.mesh.topology.dim, fields)
+        self.solver = Solver(options, statistics)
+
+    def jacobian(self) -> Matrix:
+        """Assemble G_u. It replaces the last one."""
+        return self._assemble(("jacobian",))
+
+    def mass(self) -> tuple[Matrix, bool]:
+        """The mass matrix, assembled again only if it has changed, and whether it is definite."""
+        values = [float(self._forms.constants[name].value) for name in self._mass_parameters]
+        if self._mass is None or self._mass[0] != values or self.mass_contains_unknown:
+            matrix = self._assemble(("product",) if self._own_mass is None else ("mass",))
+            self._mass = (values, matrix, self._own_mass is None or self._is_definite(matrix))
+        return self._mass[1:]
+
+    def project(self, row: Array) -> Array:
+        """The function whose L² products with the basis are `row`."""
+        if ("product",) not in self._mats:
+            self._assemble(("product",))
+        ksp = PETSc.KSP().create(self._forms.space.comm)
+        ksp.setOperators(self._mats["product",][1])
+        ksp.setType("cg")
+        ksp.getPC().setType("jacobi")
+        ksp.setTolerances(rtol=1e-10, atol=0.0)
+        projection = each(ksp.solve, *self._work, row)
+        ksp.destroy()
+        return projection
+
+    @cached_property
+    def mass_contains_unknown(self) -> bool:
+        """Whether the mass form depends on the state."""
+        return self._own_mass is not None and contains(self._own_mass, self._forms.problem.u)
+
+    def destroy(self) -> None:
+        """Free the matrices and factorisations now. Collective."""
+        for full, reduced in self._mats.values():
+            reduced.destroy()
+            full.destroy()
+        self._mats.clear()
+        self._mass = None
+        self.solver.destroy(self._forms.space.comm)
+
+    @cached_property
+    def _mass_parameters(self) -> list[str]:
+        parameters, mass = self._forms.problem.parameters, self._own_mass
+        return [
+            name for name in parameters if mass is not None and contains(mass, parameters[name])
+        ]
+
+    @cached_property
+    def _work(self) -> tuple[Any, Any]:
+        work: tuple[Any, Any] = next(iter(self._mats.values()))[1].createVecs()
+        return work
+
+    def _assemble(self, key: Key) -> Matrix:
+        space, form = self._forms.space, self._forms.compiled(key)
+        with self._statistics._timing("assembly"):
+            full, reduced = self._mats.get(key) or (petsc.create_matrix(form), None)
+            full.zeroEntries()
+            petsc.assemble_matrix(full, form)
+            full.assemble()
+            self._mats[key] = (full, space.reduce(full, reduced))
+        return Matrix(self._mats[key][1], space.layout, self._work, self._probes)
+
+    def _is_definite(self, mass: Matrix) -> bool:
+        if mass.layout.sum(np.count_nonzero(mass.diagonal <= 0)) or not mass.is_symmetric:
+            return False
+        if not self.solver.options.direct:
+            return False  # the general eigensolver serves, and costs less than this test
+        # A semidefinite matrix has pivots that are zero up to rounding: lower them to be sure.
+        lowered = mass.mat.copy()
+        diagonal = lowered.getDiagonal()
+        diagonal.scale(1 - 1e-10)
+        lowered.setDiagonal(diagonal)
+        factor = Factorisation(lowered, self.solver.options, self._statistics)
+        try:
+            factor.update(symmetric=True)
+        except SingularMatrixError:
+            return False
+        finally:
+            diagonal.destroy()
+            factor.destroy()
+        return factor.negatives == 0

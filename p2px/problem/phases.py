@@ -1,0 +1,58 @@
+"""Continuous symmetries: which phase conditions are awake, and which are missing."""
+
+import numpy as np
+
+from p2px.linalg.layout import Array, orthonormal
+from p2px.problem.conditions import Phase
+from p2px.problem.equations import Equations
+from p2px.problem.periodic import axes_of
+
+
+def dormant_phases(equations: Equations, y: Array, size: float) -> list[str]:
+    """The phase conditions whose generators vanish at y, or repeat earlier ones.
+
+    `size` is the unknown's scale, against which a state counts as rounding noise.
+    """
+    problem, forms, field = equations.problem, equations.forms, equations.space.layout
+    dormant = []
+    awake: list[tuple[Array, Array]] = []
+    for name, condition in problem.constraints.items():
+        if not isinstance(condition, Phase):
+            continue
+        # The generator's size on noise of the same size as y tells when it is itself noise.
+        noise = y.copy()
+        noise[: equations.size] += max(size, field.norm(y[: equations.size], forms.weights)) * (
+            equations.space.random(0)
+        )
+        squares = []
+        for state in (noise, y):
+            equations.load(state)
+            squares.append(field.sum(forms.local_scalar(("generator squared", name))))
+        projection, row = equations.generator(("row", name), y)
+        captured = field.dot(projection, row)
+        for other, other_row in awake:
+            overlap = field.dot(other, row) / field.dot(other, other_row)
+            projection, row = projection - overlap * other, row - overlap * other_row
+        # On stripes that do not follow the mesh, a derivative along them is not zero but jagged,
+        # and then little of it lies in the space.
+        vanishes = squares[1] <= 1e-18 * squares[0] or captured < 0.7 * squares[1]
+        if vanishes or field.dot(projection, row) < 1e-4 * captured:
+            dormant.append(name)
+        else:
+            awake.append((projection, row))
+    return dormant
+
+
+def is_motion(equations: Equations, y: Array, mode: Array) -> bool:
+    """Whether a mode is a translation of y along the periodic axes, or a rotation in the plane.
+
+    A mesh breaks these symmetries slightly, so their growth rates are small but not zero.
+    """
+    periodic, dimension = equations.problem.periodic, equations.space.V.mesh.geometry.dim
+    motions = axes_of(periodic) or (list(range(dimension)) if periodic is not None else [])
+    keys = [("motion", which) for which in motions or ["rotation"] * (dimension == 2)]
+    if not keys:
+        return False
+    field, weights = equations.space.layout, equations.forms.weights
+    moved = orthonormal(field, np.array([equations.generator(key, y)[0] for key in keys]), weights)
+    return bool(np.linalg.norm(field.dot(moved * weights, mode[: field.size])) > 0.99)

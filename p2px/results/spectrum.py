@@ -1,0 +1,32 @@
+"""Growth rates with their modes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from p2px.results.point import Space
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Spectrum:
+    """Solutions of -G_u φ = σ M φ."""
+
+    values: NDArray[np.complex128]
+    """The growth rates σ, largest real part first."""
+    _space: Space
+    _modes: Sequence[NDArray[np.complex128]]
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def function(self, index: int) -> tuple[Any, Any]:
+        """The real and imaginary parts of a mode, as new functions. Its L² norm is 1."""
+        mode = self._modes[index]
+        return self._space.function(mode.real), self._space.function(mode.imag)
+
+    def __repr__(self) -> str:
+        shown = [f"{v:.8g}" if v.imag else f"{v.real:.8g}" for v in self.values]
+        return f"<Spectrum: {', '.join(shown)}>"

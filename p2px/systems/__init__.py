@@ -1,0 +1,1 @@
+"""Each set of equations to follow, with its test functions."""

@@ -1,0 +1,190 @@
+"""The directions in which branches leave a point: all real roots of the reduced equations.
+
+They are sought on a small sphere, in units of amplitude and parameter that give the leading
+terms one size. That finds transcritical branches and pitchforks alike, whatever the symmetry.
+"""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from scipy.linalg import expm, null_space
+from scipy.optimize import least_squares
+
+from p2px.errors import ProblemError
+from p2px.linalg.layout import Array
+
+_EFFECT = 2e-3
+"""How far the critical rates have moved at a start point, as a fraction of the next rate."""
+
+
+@dataclass(frozen=True)
+class Polynomial:
+    """The reduced equations, as in `Reduction`, and the continuous symmetries that they have."""
+
+    linear: Array
+    quadratic: Array
+    cubic: Array
+    drifts: Array
+    """For each dormant phase condition: the matrix by which its speed acts on the amplitudes."""
+    generators: Array
+    """For each: the matrix by which its symmetry moves the amplitudes."""
+
+    def scaled(self, units: Array, size: float) -> "Polynomial":
+        """In these units of z, with the equations divided by `size`."""
+        return Polynomial(
+            self.linear * units / size,
+            self.quadratic * np.outer(units, units) / size,
+            self.cubic * np.einsum("i,j,k", units, units, units) / size,
+            self.drifts * units[0] / size,
+            self.generators,
+        )
+
+    def at(self, z: Array, speeds: Array) -> tuple[Array, Array]:
+        """For a block of points: the equations with the sphere's, and their Jacobians."""
+        count, size = self.linear.shape
+        outer = (z[:, :, None] * z[:, None]).reshape(len(z), -1)
+        second = np.einsum("eij,pj->pei", self.quadratic, z)
+        third = (outer @ self.cubic.reshape(count * size, -1).T).reshape(len(z), count, size)
+        drift = np.zeros_like(second)
+        drift[..., :count] = np.einsum("ps,sei->pei", speeds, self.drifts)
+        values = np.einsum("pei,pi->pe", self.linear + drift + second + third, z)
+        by_speed = np.einsum("sei,pi->pes", self.drifts, z[:, :count])
+        top = np.concatenate([self.linear + drift + 2 * second + 3 * third, by_speed], axis=2)
+        sphere = np.concatenate([z, 0 * speeds], axis=1)[:, None]
+        radius = ((z**2).sum(axis=1, keepdims=True) - 1) / 2
+        return np.hstack([values, radius]), np.concatenate([top, sphere], axis=1)
+
+
+def balanced_units(
+    equations: Polynomial,
+    rate: float,
+    splitting: float,
+    field: float,
+    parameter: float,
+    factor: float,
+) -> tuple[Array, float]:
+    """The units of z for the sphere, and the size of the equations on it.
+
+    The sphere must be large against the mesh's splitting of the point, and small enough to have
+    no fold or secondary branch point inside it. `field` and `parameter` are their scales,
+    and `factor` moves it from the best guess.
+    """
+    effect = min(factor * max(_EFFECT * rate, 30 * splitting), 0.3 * rate)
+    square = _size(equations.quadratic[:, :-1, :-1])
+    cube = _size(equations.cubic[:, :-1, :-1, :-1])
+    amplitude = min(effect / square, (effect / cube) ** 0.5, field * (effect / rate) ** 0.5)
+    # A weak quadratic term makes a fold close by, unless it is weak enough to be the mesh's doing.
+    inside = min(0.05 * factor**0.5, 0.1) * square / cube
+    if 0.02 * amplitude < inside < amplitude and square * inside > 10 * splitting:
+        amplitude = inside
+    size = max(square * amplitude**2, cube * amplitude**3, 1e-3 * rate * amplitude**3 / field**2)
+    if 1e-3 * rate > max(square * field, cube * field**2):  # all but linear
+        size = effect * amplitude
+    reach = min(
+        size / _size(equations.linear[:, -1]),
+        size / (2 * _size(equations.quadratic[:, :-1, -1]) * amplitude),
+        (size / _size(equations.quadratic[:, -1, -1])) ** 0.5,
+        (size / (3 * _size(equations.cubic[:, :-1, -1, -1]) * amplitude)) ** 0.5,
+        0.1 * parameter,
+    )
+    return np.append(np.full(len(equations.linear), amplitude), reach), size
+
+
+def roots(equations: Polynomial) -> list[tuple[Array, Array]]:
+    """The points on the unit sphere with their speeds, one on each orbit of the symmetries."""
+    count, size = equations.linear.shape
+    norms = np.array([max(_size(drift), 1e-150) for drift in equations.drifts])
+    equations = Polynomial(**{**vars(equations), "drifts": equations.drifts / norms[:, None, None]})
+    found: list[tuple[Array, Array]] = []
+    random = np.random.default_rng(0)
+    starts = min(100 * 2**count, 4000)
+    for _ in range(40):  # until a round brings nothing new
+        z = random.standard_normal((starts, size))
+        # Roots like to lie in coordinate planes, and so should some of the starts.
+        z[: starts // 2] *= random.random((starts // 2, size)) ** 2
+        known = len(found)
+        for root, speeds, jacobian in _newton(equations, z):
+            if not any(_same_orbit(equations, root, other) for other, _ in found):
+                _require_isolated(equations, root, jacobian)
+                found.append((root, speeds / norms))
+        if len(found) == known:
+            break
+    return found
+
+
+def _newton(equations: Polynomial, z: Array) -> list[tuple[Array, Array, Array]]:
+    size = z.shape[1]
+    points = np.hstack([z, np.zeros((len(z), len(equations.drifts)))])
+    for _ in range(40):
+        points[:, :size] /= np.linalg.norm(points[:, :size], axis=1, keepdims=True)
+        values, jacobians = equations.at(points[:, :size], points[:, size:])
+        # The damping keeps it from sliding along an orbit that the mesh has made slightly uneven.
+        normal = jacobians @ jacobians.transpose(0, 2, 1) + 1e-9 * np.eye(values.shape[1])
+        steps = np.einsum(
+            "pei,pe->pi", jacobians, np.linalg.solve(normal, values[..., None])[..., 0]
+        )
+        lengths = np.linalg.norm(steps, axis=1, keepdims=True)
+        points -= steps / np.maximum(1, 2 * lengths)
+    good = (np.linalg.norm(values, axis=1) < 1e-6) & (lengths[:, 0] < 1e-4)
+    first = np.sort(np.unique(points[good].round(3) + 0.0, axis=0, return_index=True)[1])
+    return [
+        (p[:size], p[size:], j)
+        for p, j in zip(points[good][first], jacobians[good][first], strict=True)
+    ]
+
+
+def _same_orbit(equations: Polynomial, a: Array, b: Array) -> bool:
+    if np.linalg.norm(a - b) < 0.01:
+        return True
+    if not len(equations.generators) or abs(a[-1] - b[-1]) > 0.01:
+        return False
+    moving = [
+        g for g in equations.generators if np.linalg.norm(g @ a[:-1]) > 0.01 * _size(g) > 1e-90
+    ]
+    speeds = [[np.linalg.norm(g @ z[:-1]) / _size(g) for z in (a, b)] for g in moving]
+    if not moving or (len(moving) < 3 and np.abs(np.diff(speeds)).max() > 0.02):
+        return False
+    # Each is scaled to turn its slowest mode once round in 2π.
+    turns = []
+    for generator in moving:
+        rates = np.abs(np.linalg.eigvals(generator).imag)
+        turns.append(generator / rates[rates >= 0.05 * rates.max()].min())
+
+    def gap(angles: Array) -> Array:
+        moved: Array = expm(np.tensordot(angles, turns, 1)) @ a[:-1] - b[:-1]
+        return moved
+
+    grid = product(np.linspace(0, 4 * np.pi, 24 // len(turns), endpoint=False), repeat=len(turns))
+    starts = sorted(map(np.array, grid), key=lambda angles: float(np.linalg.norm(gap(angles))))
+    return any(np.linalg.norm(least_squares(gap, start).fun) < 0.02 for start in starts[:3])
+
+
+def _require_isolated(equations: Polynomial, z: Array, jacobian: Array) -> None:
+    """Raise if the root can slide in a direction that no phase condition takes care of."""
+    count, size = equations.linear.shape
+    if count == 1 or np.linalg.norm(z[:-1]) < 0.1:
+        return
+    held = np.zeros((1 + len(equations.generators), size))
+    held[1:, :-1] = [g @ z[:-1] / _size(g) for g in equations.generators] or held[1:, :-1]
+    free = null_space(held, rcond=1e-2) if np.abs(held).max() > 0.01 else np.eye(size)
+    by_speed = jacobian[:, size:]
+    left = (
+        null_space(by_speed.T, rcond=1e-2)
+        if np.abs(by_speed).max(initial=0) > 0.01
+        else np.eye(size)
+    )
+    stiffness = np.linalg.svd(left.T @ jacobian[:, :size] @ free)[1]
+    weakest = min(1.0, _size(equations.cubic[:, :-1, :-1, :-1]))
+    if len(stiffness) < free.shape[1] or stiffness.min() < max(5e-3 * weakest, 1e-7):
+        raise ProblemError(
+            f"A whole family of branches leaves this point of multiplicity {count}: the problem "
+            "has a continuous symmetry without a phase condition. Add p2px.Phase with a free "
+            'speed, as in constraints={"s": p2px.Phase(u.dx(0))}. If it has no such symmetry, its '
+            "branches part only beyond third order: use a part of the domain, to split the point."
+        )
+
+
+def _size(tensor: Array) -> float:
+    """The spectral norm of the tensor as a matrix, kept off zero."""
+    return max(float(np.linalg.norm(tensor.reshape(len(tensor), -1), 2)), 1e-100)

@@ -1,0 +1,248 @@
+"""Curves of special points: F = 0 together with equations for the critical modes.
+
+The unknowns are the state, some auxiliary vectors, a few extra numbers and two parameters. The
+Jacobian is block triangular with G_u on its diagonal, so the factorisation of G_u serves. It is
+taken at a small shift, for which the corrector makes up. The auxiliary vectors need no
+normalisation: each update is merely held orthogonal to them.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from p2px.continuation.metric import Part
+from p2px.continuation.system import TURN, Mark, Node, Purpose, Signal
+from p2px.linalg.layout import Array, Layout, padded
+from p2px.linalg.operator import Bordered
+from p2px.linalg.shifted import shifted
+from p2px.problem.equations import IDLE, Equations
+from p2px.results.point import Point
+from p2px.systems.base import OnEquations
+from p2px.systems.scales import SHIFT, Units
+from p2px.systems.stability import Stability
+from p2px.systems.watch import Watch
+
+
+@dataclass(frozen=True)
+class View:
+    """An observation on a curve of special points."""
+
+    stability: Stability
+    tests: dict[str, float] = field(default_factory=dict)
+    """By kind of point: a dimensionless function that vanishes there."""
+    left: Array | None = None
+    """The left null vector, where it has to keep its sign from node to node."""
+
+
+class CriticalCurve(OnEquations):
+    """A subclass gives the auxiliary equations, their derivatives and its test functions.
+
+    x is the fields of the state and of the auxiliary vectors, then the constrained parameters of
+    each, then the extra numbers, the free parameter and the one that is followed.
+    """
+
+    def __init__(
+        self, equations: Equations, watch: Watch, units: Units, vectors: int, extras: int
+    ) -> None:
+        super().__init__(equations, watch, units)
+        self._fields = 1 + vectors
+        self._extras = extras
+        n, k = equations.size, len(equations.constrained)
+        self._core = Layout(equations.layout.comm, self._fields * n, self._fields * k)
+        self.layout = self._core.extended(extras + 2)
+        positions = [*range(self._core.size, self._core.size + k), *range(len(self.layout))[-2:]]
+        self._positions = dict(zip(equations.names, positions, strict=True))
+        self.multiplicity = 1
+
+    def auxiliary_equations(self, y: Array, vectors: Array, extras: Array) -> Array:
+        """The equations of the auxiliary vectors, in a block."""
+        raise NotImplementedError
+
+    def coupling(self, y: Array, vectors: Array, extras: Array, change: Array) -> Array:
+        """Their derivative along a change of the state."""
+        raise NotImplementedError
+
+    def auxiliary_derivative(
+        self, y: Array, vectors: Array, extras: Array, changes: Array, extra_changes: Array
+    ) -> Array:
+        """Their derivative along a change of the auxiliary vectors and the extra numbers."""
+        raise NotImplementedError
+
+    def gauges(self, vectors: Array) -> Array:
+        """Blocks of auxiliary vectors to which each update is orthogonal: 1 + `extras` of them."""
+        raise NotImplementedError
+
+    def unfolding(self, extras: Array) -> Array | float:
+        """What the extra numbers add to F. It is linear in them."""
+        return 0.0
+
+    def prepare(self, vectors: Array, extras: Array) -> None:
+        """Do what the subclass needs after each factorisation."""
+
+    def invert_auxiliary(self, right: Array) -> Array:
+        """Roughly solve the auxiliary equations for their vectors, in an array of blocks."""
+        return self.operator.invert(right.reshape(-1, right.shape[-1])).reshape(right.shape)
+
+    def test(
+        self, x: Array, near: Sequence[View], purpose: Purpose
+    ) -> tuple[dict[str, float], Any]:
+        """The `tests` and `left` of a `View`."""
+        return {}, None
+
+    def critical_rate(self, x: Array) -> complex:
+        """The growth rate that the curve keeps on the imaginary axis."""
+        return 0j
+
+    def split(self, x: Array) -> tuple[Array, Array, Array]:
+        """The state, the auxiliary vectors and the extra numbers."""
+        blocks = self._unpack(x[: len(self._core)])
+        return np.append(blocks[0], x[-2:]), blocks[1:], x[len(self._core) : -2]
+
+    def join(self, y: Array, vectors: Array, extras: Array) -> Array:
+        """The inverse of `split`."""
+        return np.concatenate([self._pack(np.vstack([y[:-2], vectors])), extras, y[-2:]])
+
+    def state(self, x: Array) -> Array:
+        """The state within x."""
+        return np.append(x[: self.equations.size], x[list(self._positions.values())])
+
+    def residual(self, x: Array) -> Array:
+        """See `System`."""
+        y, vectors, extras = self.split(x)
+        top = self.equations.residual(y) + self.unfolding(extras)
+        blocks = np.vstack([top, self.auxiliary_equations(y, vectors, extras)])
+        return padded(self._pack(blocks), self._extras + 1)
+
+    def derivative(self, x: Array, direction: Array) -> Array:
+        """See `System`."""
+        here, (change, changes, extra_changes) = self.split(x), self.split(direction)
+        top = self.equations.derivative(here[0], change) + self.unfolding(extra_changes)
+        rest = self.coupling(*here, change) + self.auxiliary_derivative(
+            *here, changes, extra_changes
+        )
+        return padded(self._pack(np.vstack([top, rest])), self._extras + 1)
+
+    def linearise(self, x: Array, singular: bool) -> bool:
+        """See `System`."""
+        y, vectors, extras = self.split(x)
+        self.operator = shifted(self.equations.linearise(y), SHIFT * self.watch.rate)
+        self.prepare(vectors, extras)
+        count, size = self._extras + 2, len(self._core)
+        columns = np.zeros((count, size))
+        for index in range(count - (self.equations.names[-1] == IDLE)):
+            columns[index] = self.derivative(x, self.layout.unit(size + index))[:size]
+        weights = padded(self.equations.forms.weights, len(self.equations.constrained))
+        rows = [self._pack(np.vstack([0 * weights, g * weights])) for g in self.gauges(vectors)]
+        self._bordered = Bordered(
+            _Triangular(self, x), columns, np.array([*rows, rows[0]]), np.zeros((count, count))
+        )
+        return False
+
+    def solve(self, right: Array, row: Array) -> Array:
+        """See `System`."""
+        return self.equations.solver.solve(self._bordered.with_last_row(row), right, 1e-4)
+
+    def observe(self, x: Array, near: Sequence[Node], purpose: Purpose) -> View:
+        """See `System`."""
+        seen = Stability()
+        if self.watch.stability or self.watch.eigenvalues:
+            known = [node.observation.stability for node in near]
+            seen = self.watch.look(self.operator, known, purpose, critical=self.critical_rate(x))
+        return View(seen, *self.test(x, [node.observation for node in near], purpose))
+
+    def is_singular(self, node: Node) -> bool:
+        """See `System`."""
+        return any(abs(value) < 1e-7 for value in node.observation.tests.values())
+
+    def accept(self, last: Node, node: Node) -> bool:
+        """See `System`."""
+        self._follow_rate(node.observation.stability.values)
+        return False
+
+    def signals(self, nodes: Sequence[Node]) -> list[Signal]:
+        """See `System`."""
+
+        def signal(kind: str) -> Signal:
+            return Signal(kind, lambda node: node.observation.tests[kind], may_jump=True)
+
+        return [signal(kind) for kind in nodes[0].observation.tests]
+
+    def marks(self, node: Node, signals: Sequence[Signal]) -> list[Mark]:
+        """See `System`. A mere turn of the curve is nothing special."""
+        return [Mark(str(signal.key)) for signal in signals if signal.key != TURN]
+
+    def unknowns_of(self, point: Point) -> Array:
+        """The x of a point of this kind."""
+        raise NotImplementedError
+
+    def _stored(self, x: Array) -> dict[str, Array]:
+        """The directions that a point keeps, from which `unknowns_of` rebuilds x."""
+        raise NotImplementedError
+
+    def _describe(
+        self, node: Node, mark: Mark | None
+    ) -> tuple[dict[str, Any], dict[str, Array], dict[str, Any]]:
+        seen: Stability = node.observation.stability
+        kind = self.kind if mark is None else mark.kind
+        rate = 0j if kind == "bogdanov_takens" else self.critical_rate(node.x)
+        unstable = seen.unstable if self.watch.stability else None
+        if unstable is not None:
+            paired = self.kind == "hopf" or kind == "bogdanov_takens"
+            gaps = np.abs(seen.values.real + 1j * np.abs(seen.values.imag) - rate)
+            critical = np.argsort(gaps)[: self.multiplicity + paired]
+            critical = critical[gaps[critical] < 0.01 * max(self.watch.rate, abs(rate))]
+            unstable -= int(np.count_nonzero(seen.growing[critical]))
+        fields = {
+            "kind": kind,
+            "unstable": unstable,
+            "eigenvalues": seen.recorded,
+            "multiplicity": self.multiplicity,
+            "frequency": rate.imag if self.kind == "hopf" else None,
+        }
+        return fields, self._stored(node.x), {}
+
+    def _auxiliary_parts(self) -> list[tuple[Part, float]]:
+        size, weights = self.equations.size, self.equations.forms.weights
+        fields = [slice(i * size, (i + 1) * size) for i in range(1, self._fields)]
+        extras = [slice(i, i + 1) for i in range(len(self._core), len(self.layout) - 2)]
+        return [
+            *zip((Part(f, weights, False) for f in fields), self._vector_scales(), strict=True),
+            *((Part(extra, 1.0, False), 1.0) for extra in extras),
+        ]
+
+    def _vector_scales(self) -> list[float]:
+        return [1.0] * (self._fields - 1)
+
+    def _pack(self, blocks: Array) -> Array:
+        lead, n = blocks.shape[:-2], self.equations.size
+        parts = (blocks[..., :n], self._core.size), (blocks[..., n:], self._core.tail)
+        return np.concatenate([part.reshape(*lead, size) for part, size in parts], axis=-1)
+
+    def _unpack(self, vectors: Array) -> Array:
+        lead, n, k = vectors.shape[:-1], self.equations.size, len(self.equations.constrained)
+        parts = (vectors[..., : self._core.size], n), (vectors[..., self._core.size :], k)
+        return np.concatenate([p.reshape(*lead, self._fields, size) for p, size in parts], axis=-1)
+
+
+class _Triangular:
+    """The Jacobian in the state and the auxiliary vectors, at fixed parameters."""
+
+    def __init__(self, curve: CriticalCurve, x: Array) -> None:
+        self._curve = curve
+        self._x = x
+        self.layout = curve._core
+
+    def apply(self, vectors: Array) -> Array:
+        curve, size = self._curve, len(self.layout)
+        directions = padded(np.atleast_2d(vectors), curve._extras + 2)
+        return np.reshape([curve.derivative(self._x, d)[:size] for d in directions], vectors.shape)
+
+    def invert(self, vectors: Array) -> Array:
+        curve = self._curve
+        blocks, here = curve._unpack(np.atleast_2d(vectors)), curve.split(self._x)
+        changes = curve.operator.invert(blocks[:, 0])
+        coupled = np.array([curve.coupling(*here, change) for change in changes])
+        rest = curve.invert_auxiliary(blocks[:, 1:] - coupled)
+        return curve._pack(np.concatenate([changes[:, None], rest], axis=1)).reshape(vectors.shape)

@@ -1,0 +1,45 @@
+"""The cubic coefficient of the normal form at a Hopf point."""
+
+from itertools import product
+
+import numpy as np
+
+from p2px.linalg.kernel import as_rows
+from p2px.linalg.layout import Array
+from p2px.linalg.paired import ComplexShifted
+from p2px.linalg.shifted import Shifted
+from p2px.problem.equations import Equations
+
+
+def lyapunov_terms(
+    equations: Equations, y: Array, operator: Shifted, rate: float, frequency: float, mode: Array
+) -> Array:
+    """The three terms of c in z' = iωz + c z|z|², where u = u0 + z q + conj(z q) + ...
+
+    q is the mode, scaled to a mean square of 1. The first Lyapunov coefficient is Re c / ω.
+    """
+    pencil, layout = operator.pencil, operator.layout
+    near = ComplexShifted(pencil, complex(1e-4 * min(rate, frequency), frequency))
+    adjoint = near.transpose()
+    q, p = mode, adjoint.solve(as_rows(operator, mode), 1e-10)
+    for _ in range(3):
+        q = near.solve(pencil.apply_mass(q), 1e-10)
+        q /= pencil.field.norm(q[: layout.size], pencil.weights)
+        p = adjoint.solve(adjoint.pencil.apply_mass(p / layout.norm(p)), 1e-10)
+    p /= layout.dot(p, pencil.apply_mass(q)).conjugate()
+
+    def derivative(*directions: Array) -> Array:
+        total = np.zeros(len(layout), complex)
+        choices = [
+            [(1, d.real), (1j, d.imag)] if np.iscomplexobj(d) else [(1, d)] for d in directions
+        ]
+        for parts in product(*choices):
+            factor = np.prod([factor for factor, _ in parts])
+            total += factor * equations.derivative(y, *(direction for _, direction in parts))
+        return total
+
+    mean = -pencil.solver.iterate(operator, pencil.apply, derivative(q, q.conj()).real, 1e-11)
+    harmonic = -ComplexShifted(pencil, 2j * frequency).solve(derivative(q, q), 1e-11)
+    forces = [derivative(q, q, q.conj()), 2 * derivative(q, mean), derivative(q.conj(), harmonic)]
+    terms: Array = -layout.dot(p, np.array(forces)) / 2
+    return terms

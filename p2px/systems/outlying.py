@@ -1,0 +1,139 @@
+"""Modes that matter although they are far from zero: fast-growing or oscillatory ones.
+
+Each group of them gets a factorisation at a shift of its own.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from p2px.errors import ConvergenceError
+from p2px.linalg.eigen import Modes, Request, explore, nearest
+from p2px.linalg.layout import Array
+from p2px.linalg.paired import ComplexShifted
+from p2px.linalg.pencil import Pencil
+from p2px.linalg.shifted import shifted
+from p2px.linalg.subspace import Transform
+
+_WEAKLY_DAMPED = -0.3  # Re σ / |σ|
+_MOST_SHIFTS = 24
+
+
+def of_interest(values: Array, growing: Array) -> Array:
+    """The indices of the unstable modes and of the two least damped oscillations, one of each
+    conjugate pair."""
+    damping = values.real / np.maximum(np.abs(values), 1e-300)
+    weak = np.flatnonzero(~growing & (values.imag > 0) & (damping > _WEAKLY_DAMPED))
+    weakest = weak[np.argsort(-damping[weak], kind="stable")[:2]]
+    return np.concatenate([np.flatnonzero(growing & (values.imag >= 0)), weakest])
+
+
+class Collection:
+    """The modes around zero, and those that are added from farther out, each once."""
+
+    def __init__(
+        self, pencil: Pencil, central: Modes, rate: float, error: Callable[[Array], Array]
+    ) -> None:
+        self.values, self.vectors = central.values, central.vectors
+        self._pencil = pencil
+        self._radius = central.radius
+        self._rate = rate
+        self._error = error
+        self._shifts = 0
+
+    def hold(self, values: Array, vectors: Array) -> None:
+        """Find again the modes of a nearby solution, or of a survey, wherever they are now."""
+        order = np.argsort(-np.abs(values), kind="stable")
+        pending = [index for index in order if abs(values[index]) > 0.7 * self._radius]
+        while pending := [i for i in pending if not self._has(values[i], vectors[i], 0.5, 0.5)]:
+            centre = 1.01 * values[pending[0]]
+            centre = centre if abs(centre.imag) > 0.2 * abs(centre) else complex(abs(centre))
+            group = [
+                pending[0],
+                *(i for i in pending[1:] if abs(values[i] - centre) < 0.6 * abs(centre)),
+            ]
+
+            def count(found: Array, least: int = len(group)) -> int:
+                unstable = np.flatnonzero(found[: 3 * least + 6].real > 0)
+                return max(least, int(unstable.max(initial=-1)) + 1)
+
+            request = Request(count, self._error, self._rate, depth=2)
+            self._add(centre, request, vectors[group, : self._pencil.field.size])
+            pending = pending[1:]
+
+    def survey(self, shifts: int, steps: int) -> bool:
+        """Look for unwatched modes from shifts on the positive axis. Tells if one is unstable.
+
+        Seen from such a shift, every unstable mode is nearer than its mirror image, and those of
+        about the shift's size stand out from the stable ones after a few Arnoldi steps.
+        """
+        before = np.count_nonzero(self.values.real > 0)
+        for shift in 6 * self._radius * 30.0 ** np.arange(shifts):
+            if not shift < 60 * self._pencil.fastest_rate:
+                break
+            for _ in range(6):
+                modes, errors = explore(shifted(self._pencil, shift, "outlying"), self._rate, steps)
+                values = modes.values
+                sure = (errors < 0.2 * np.abs(values)) & (np.abs(values) > 0.9 * self._radius)
+                # A stable mode is worth a shift only if it is less damped than those at hand.
+                pool = np.concatenate([self.values, values[sure]])
+                chosen = of_interest(pool, pool.real > 0) - len(self.values)
+                chosen = np.flatnonzero(sure)[chosen[chosen >= 0]]
+                unstable = np.count_nonzero(self.values.real > 0)
+                self.hold(values[chosen], modes.vectors[chosen])
+                if np.count_nonzero(self.values.real > 0) == unstable:
+                    break
+        return bool(np.count_nonzero(self.values.real > 0) > before)
+
+    def cover(self, low: float, high: float) -> None:
+        """Find the modes along a stretch of the imaginary axis, with overlapping discs."""
+        covered = max(low, 0.8 * self._radius)
+        reach = 0.6  # of a disc, as a fraction of its centre's height; it keeps off the real axis
+        while covered < high:
+            height = min(covered / (1 - 0.8 * reach), (covered + high) / 2)
+            radius = min(reach * height, max(2 * (high - covered), 0.2 * height))
+
+            def count(found: Array, height: float = height, radius: float = radius) -> int:
+                return int(np.count_nonzero(np.abs(found - 1j * height) < radius))
+
+            self._add(1j * height, Request(count, self._error, self._rate, depth=10), None)
+            covered = height + 0.8 * radius
+
+    def _add(self, centre: complex, request: Request, start: Array | None) -> None:
+        self._shifts += 1
+        if self._shifts > _MOST_SHIFTS:
+            raise ConvergenceError("There are too many unstable modes far from zero to follow.")
+        transform: Transform
+        if centre.imag:
+            transform = ComplexShifted(self._pencil, centre)
+        else:
+            transform = shifted(self._pencil, centre.real, "outlying")
+            start = None if start is None else np.vstack([start.real, start.imag])
+        modes = nearest(transform, request, start)
+        for value, vector in zip(modes.values, modes.vectors, strict=True):
+            if abs(value.imag) <= 1e-6 * abs(value):
+                largest = max(vector.real, vector.imag, key=lambda v: float(self._norm(v)))
+                found = [(complex(value.real), largest / self._norm(largest))]
+            else:
+                found = [(value, vector), (value.conjugate(), vector.conj())]
+            # Inside the central disc nothing is missing, and this is the less accurate copy.
+            if abs(value) > 0.9 * self._radius and not self._has(*found[0], 0.1, 0.95):
+                self.values = np.append(self.values, [value for value, _ in found])
+                self.vectors = np.vstack([self.vectors, *(vector for _, vector in found)])
+
+    def _has(self, value: complex, vector: Array, spread: float, likeness: float) -> bool:
+        """Whether a mode lies in the span of those that are at hand with about its value."""
+        field, weights = self._pencil.field, self._pencil.weights
+        near = self.vectors[np.abs(self.values - value) <= spread * abs(value), : field.size]
+        if not len(near):
+            return False
+        products = field.dot(near * weights, np.vstack([near, vector[: field.size]]))
+        overlaps = products[:, -1]
+        mix = np.linalg.lstsq(products[:, :-1], overlaps, rcond=1e-4)[0]
+        return bool(abs(np.vdot(overlaps, mix)) > likeness**2)
+
+    def _norm(self, vector: Array) -> Array:
+        norm: Array = self._pencil.field.norm(
+            vector[: self._pencil.field.size], self._pencil.weights
+        )
+        return norm

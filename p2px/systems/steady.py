@@ -1,0 +1,155 @@
+"""Branches of steady states."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from p2px.continuation.system import TURN, Mark, Node, Purpose, Signal
+from p2px.linalg.inverse import SingularMatrixError
+from p2px.linalg.layout import Array, orthonormal, padded
+from p2px.linalg.operator import Bordered
+from p2px.linalg.shifted import shifted
+from p2px.problem.equations import IDLE, Equations
+from p2px.problem.phases import is_motion
+from p2px.results.point import Point
+from p2px.systems.base import OnEquations
+from p2px.systems.scales import SHIFT, Units
+from p2px.systems.stability import Stability, spectral_signals
+from p2px.systems.watch import Watch
+
+NEUTRAL_MODE = (
+    "A growth rate stays at zero, so the solution is not isolated: the problem has a continuous "
+    "symmetry without a phase condition, or a conserved quantity without a constraint. Add "
+    'p2px.Phase with a free speed, as in constraints={"s": p2px.Phase(u.dx(0))}, or an integral '
+    "constraint."
+)
+
+
+class Steady(OnEquations):
+    """F(y) = 0, with one varying parameter."""
+
+    def __init__(self, equations: Equations, watch: Watch, units: Units) -> None:
+        super().__init__(equations, watch, units)
+        self.layout = equations.layout
+        self._positions = {name: equations.size + i for i, name in enumerate(equations.names)}
+        self.residual = equations.residual
+        self.derivative = equations.derivative
+
+    def state(self, x: Array) -> Array:
+        """The state is all there is."""
+        return x
+
+    def unknowns_of(self, point: Point) -> Array:
+        """The x of a point."""
+        return self.equations.state(point._state.arrays["u"], point.parameters)
+
+    def linearise(self, x: Array, singular: bool) -> bool:
+        """See `System`."""
+        equations = self.equations
+        name = equations.names[-1]
+        pencil = equations.linearise(x)
+        column = np.zeros((1, len(pencil.layout))) if name == IDLE else equations.columns(x, [name])
+        # Under a constraint G_u may be singular all along the branch.
+        shift = SHIFT if singular else 0.01 * SHIFT * bool(equations.constrained)
+        try:
+            self.operator = shifted(pencil, shift * self.watch.rate)
+        except SingularMatrixError:
+            self.operator = shifted(pencil, SHIFT * self.watch.rate)
+        self._bordered = Bordered(self.operator, column, column, np.zeros((1, 1)))
+        return self.operator.exact and not self.operator.shift
+
+    def solve(self, right: Array, row: Array) -> Array:
+        """See `System`."""
+        return self.equations.solver.solve(self._bordered.with_last_row(row), right, 1e-4)
+
+    def observe(self, x: Array, near: Sequence[Node], purpose: Purpose) -> Stability:
+        """See `System`."""
+        return self.watch.look(
+            self.operator,
+            [node.observation for node in near],
+            purpose,
+            lambda mode: is_motion(self.equations, x, mode),
+        )
+
+    def is_singular(self, node: Node) -> bool:
+        """See `System`."""
+        seen: Stability = node.observation
+        return bool(len(seen.neutral) or (np.abs(seen.values.real) <= 100 * seen.noise).any())
+
+    def accept(self, last: Node, node: Node) -> bool:
+        """Warn of a neutral mode, and look back when a survey has found an unwatched one."""
+        seen: Stability = node.observation
+        self._follow_rate(seen.values)
+        vertical = abs(node.tangent[-1]) < 1e-7 * self.units.parameters[self.equations.names[-1]]
+        if len(seen.neutral) > vertical:
+            self.watch.say("neutral", f"{NEUTRAL_MODE} That mode is left out of the counts.")
+        if not seen.discovered:
+            return False
+        reported = last.observation.unstable
+        self.anchor(last.x)
+        self.linearise(last.x, self.is_singular(last))
+        last.observation = self.observe(last.x, [node, last], Purpose.STEP)
+        if reported not in (None, last.observation.unstable) and self.watch.stability:
+            fastest = np.abs(seen.values[seen.growing].imag).max(initial=0.0)
+            self.watch.say(
+                f"missed at {last.x[-1]}",
+                f"A mode far from zero became unstable shortly before {self.equations.names[-1]} = "
+                f"{last.x[-1]:.8g}, unseen. The last few unstable counts are too low, and a special "
+                f"point is missing. Run again with frequencies=(0, {2 * fastest:.2g}), or with a "
+                "smaller max_step.",
+            )
+        return True
+
+    def signals(self, nodes: Sequence[Node]) -> list[Signal]:
+        """See `System`."""
+        return spectral_signals(nodes, self.equations.space.layout, self.equations.forms.weights)
+
+    def marks(self, node: Node, signals: Sequence[Signal]) -> list[Mark]:
+        """A turn at which one rate crosses zero is a fold. A turn alone is a pitchfork, seen from
+        its bent branch; it and every other real crossing are branch points."""
+        seen: Stability = node.observation
+        rate = self.watch.rate
+        crossings = [abs(signal.value(node)) for signal in signals if signal.key != TURN]
+        turns = len(crossings) < len(signals)
+        spread = max((value for value in crossings if np.isfinite(value)), default=1e-4 * rate)
+        critical = np.abs(seen.values.real) <= 1.01 * spread + 1e-7 * rate + 10 * seen.noise
+        real = np.abs(seen.values.imag) <= 1e-4 * rate
+        stationary, oscillatory = np.flatnonzero(critical & real), np.flatnonzero(critical & ~real)
+        marks = []
+        if turns and len(stationary) <= 1 and (crossings or not len(stationary)):
+            marks.append(Mark("fold", stationary))
+        elif len(stationary) or not len(oscillatory):
+            marks.append(Mark("branch", stationary))
+        crossed = len(crossings) > len(stationary)  # and are not merely on the axis
+        if len(oscillatory) and crossed and self.watch.stability:
+            marks.append(Mark("hopf", oscillatory))
+        return marks
+
+    def _describe(
+        self, node: Node, mark: Mark | None
+    ) -> tuple[dict[str, Any], dict[str, Array], dict[str, Any]]:
+        seen: Stability = node.observation
+        unstable = seen.unstable if self.watch.stability else None
+        fields: dict[str, Any] = {"unstable": unstable, "eigenvalues": seen.recorded}
+        notes = {"neutral": len(seen.neutral)}
+        if mark is None:
+            return fields, {}, notes
+        critical = mark.details
+        if unstable is not None:
+            fields["unstable"] = unstable - int(np.count_nonzero(seen.growing[critical]))
+        modes = seen.vectors[critical]
+        if mark.kind == "hopf":
+            upper = seen.values[critical].imag > 0
+            modes = self._normalised(modes[upper])
+            fields["frequency"] = float(seen.values[critical][upper][0].imag)
+            directions = [part for mode in modes for part in (mode.real, mode.imag)]
+        elif len(critical):
+            if np.iscomplexobj(modes):  # rounding can make a conjugate pair of a double value
+                weights = padded(self.equations.forms.weights, len(self.equations.constrained))
+                modes = orthonormal(self.operator.layout, modes.real + modes.imag, weights)
+            directions = list(self._normalised(modes))
+        else:
+            directions = []
+        fields |= {"kind": mark.kind, "multiplicity": max(len(modes), 1)}
+        return fields, {f"mode{i}": direction for i, direction in enumerate(directions)}, notes

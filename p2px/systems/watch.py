@@ -1,0 +1,245 @@
+"""Counting unstable modes along a curve, with the factorisation that the step has made anyway."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from p2px.continuation.system import Purpose
+from p2px.errors import ConvergenceError
+from p2px.linalg.eigen import Modes, Request, ShiftOnEigenvalueError, nearest
+from p2px.linalg.layout import Array
+from p2px.linalg.shifted import Shifted, shifted
+from p2px.systems.outlying import Collection, of_interest
+from p2px.systems.scales import SHIFT
+from p2px.systems.stability import Stability
+
+_MOST_UNSTABLE = 150
+_SMALL_PROBLEM = 5000  # unknowns: below this, a wide survey costs next to nothing
+
+
+@dataclass
+class Watch:
+    """The user's wishes for the spectrum, and the means to meet them."""
+
+    stability: bool = True
+    eigenvalues: int = 0
+    frequencies: tuple[float, float] | None = None
+    rate: float = 1.0
+    """The size of the slowest growth rates that are not near zero."""
+    sketch: Array | None = None
+    """Rough slow modes, for a start."""
+    _said: set[str] = field(default_factory=set)
+
+    def look(
+        self,
+        operator: Shifted,
+        near: Sequence[Stability],
+        purpose: Purpose,
+        is_symmetry: Callable[[Array], bool] | None = None,
+        critical: complex | None = None,
+    ) -> Stability:
+        """The stability at a linearisation.
+
+        Args:
+            operator: The factorisation.
+            near: The stability at neighbouring solutions, the nearest first.
+            purpose: How closely to look.
+            is_symmetry: Tells if a mode moves the solution along a continuous symmetry. If it is
+                given, neutral modes are set aside.
+            critical: A growth rate that is known to be on the imaginary axis.
+        """
+        on_step = purpose in (Purpose.STEP, Purpose.SURVEY)
+        if on_step and not (self._counts(operator) or self.eigenvalues or operator.shift):
+            return Stability(sign=operator.sign, start=near[0].start)
+        try:
+            try:
+                seen = self._look(operator, near, purpose, critical)
+            except ShiftOnEigenvalueError:
+                shift = 1.7 * operator.shift or SHIFT * self.rate
+                seen = self._look(shifted(operator.pencil, shift, "spare"), near, purpose, critical)
+        except ConvergenceError as error:
+            count = None if operator.shift or not self.stability else operator.rates_above_shift
+            if count is None or self.eigenvalues:
+                self.say(
+                    "eigensolver", f"Some growth rates or unstable counts are unknown. {error}"
+                )
+            parity = near[0].parity if near else None
+            return Stability(unstable=count, sign=operator.sign, parity=parity)
+        return seen if is_symmetry is None else _without_neutral(seen, near, self.rate, is_symmetry)
+
+    def say(self, topic: str, message: str) -> None:
+        """Warn, once for each topic."""
+        if topic not in self._said:
+            self._said.add(topic)
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+    def _counts(self, operator: Shifted) -> bool:
+        """Without a determinant, branch points show only in the count, wanted or not."""
+        return self.stability or operator.inverse.sign is None
+
+    def _look(
+        self,
+        operator: Shifted,
+        near: Sequence[Stability],
+        purpose: Purpose,
+        critical: complex | None,
+    ) -> Stability:
+        pencil, above = operator.pencil, operator.rates_above_shift
+        searching = above is None and self._counts(operator)
+        central = self._central(operator, near, purpose, critical, searching)
+        found = Collection(pencil, central, self.rate, lambda v: self._allowed(v, critical))
+        discovered, parity = False, near[0].parity if near else None
+        if searching:
+            discovered = self._look_farther(found, operator, near, purpose)
+            if pencil.definite and not pencil.layout.tail:
+                parity = 1
+            if parity and operator.sign and parity != _parity(operator, found.values):
+                discovered |= found.survey(shifts=5, steps=40)
+        order = np.lexsort((-found.values.imag, -found.values.real))
+        values = found.values[order]
+        noise = 1e-9 * self.rate + 2e-16 * pencil.fastest_rate + 1e-8 * np.abs(values)
+        growing = values.real > noise
+        # The factorisation speaks of the rates above its shift, and the modes tell the rest.
+        below = int(np.count_nonzero(growing) - np.count_nonzero(values.real > operator.shift))
+        unstable = int(np.count_nonzero(growing)) if above is None else above + below
+        if searching and operator.sign:
+            parity = parity or _parity(operator, values)
+            if parity != _parity(operator, values):
+                self.say(
+                    "parity",
+                    "The determinant shows a real unstable mode that the eigensolver cannot find, "
+                    "so some unstable counts are unknown. Check the mass form.",
+                )
+                searching = False
+        recorded = central.values[np.argsort(np.abs(central.values), kind="stable")]
+        recorded = recorded[: self.eigenvalues]
+        return Stability(
+            values=values,
+            vectors=found.vectors[order],
+            noise=noise,
+            unstable=unstable if searching or (above is not None and self.stability) else None,
+            sign=operator.sign and operator.sign * _flips(values, operator.shift),
+            parity=parity,
+            recorded=recorded[np.lexsort((-recorded.imag, -recorded.real))],
+            start=central.start,
+            on_event=purpose is Purpose.ROOT,
+            discovered=discovered,
+        )
+
+    def _central(
+        self,
+        operator: Shifted,
+        near: Sequence[Stability],
+        purpose: Purpose,
+        critical: complex | None,
+        searching: bool,
+    ) -> Modes:
+        symmetric = operator.pencil.border_inertia is not None
+        margin = 2 if symmetric or not searching else 6
+
+        def count(values: Array) -> int:
+            """Past all that are at zero or asked for, and if need be on until well stable."""
+            at_zero = np.abs(values) < 10 * SHIFT * self.rate
+            least = max(int(np.count_nonzero(at_zero)) + 1, margin + 1, self.eigenvalues)
+            if not searching:
+                return least
+            stable = np.flatnonzero((values.real < 0) & ~at_zero)
+            enough = stable[margin - 1] + 1 if len(stable) >= margin else len(values) + margin
+            if enough > _MOST_UNSTABLE:
+                raise ConvergenceError(
+                    f"More than {_MOST_UNSTABLE} modes are unstable. Check the sign of G: the "
+                    "dynamics are M u_t = -G."
+                )
+            return max(least, int(enough))
+
+        def error(values: Array) -> Array:
+            allowed = self._allowed(values, critical)
+            asked = np.argsort(np.abs(values), kind="stable")[: self.eigenvalues]
+            digits = (2e-7 if symmetric else 2e-8) * np.maximum(np.abs(values), 0.01 * self.rate)
+            allowed[asked] = np.minimum(allowed, digits)[asked]
+            return allowed
+
+        # Where the factorisation counts, the modes only warn of what is coming.
+        advisory = (
+            not searching and not self.eigenvalues and purpose in (Purpose.STEP, Purpose.SURVEY)
+        )
+        request = Request(
+            count,
+            error,
+            self.rate,
+            depth=1 if advisory else 4,
+            scouts=1 if advisory or not operator.exact else 2,
+            accuracy=1e-10
+            if self.eigenvalues or purpose in (Purpose.ROOT, Purpose.INSIDE)
+            else 1e-6,
+        )
+        return nearest(
+            operator, request, near[0].start if near else self.sketch if symmetric else None
+        )
+
+    def _allowed(self, values: Array, critical: complex | None) -> Array:
+        """The error allowed in each value: the nearer the axis, the smaller, to be sure of its side."""
+        size, part = np.maximum(np.abs(values), self.rate), np.abs(values.real)
+        allowed: Array = np.maximum(part * np.clip(0.05 * part / size, 1e-6, 0.03), 1e-11 * size)
+        if critical is not None:
+            gaps = np.minimum(np.abs(values - critical), np.abs(values.conj() - critical))
+            allowed = np.where(gaps < 1e-4 * size, 1e-5 * size, allowed)
+        return allowed
+
+    def _look_farther(
+        self, found: Collection, operator: Shifted, near: Sequence[Stability], purpose: Purpose
+    ) -> bool:
+        for other in near:
+            chosen = of_interest(other.values, other.growing)
+            found.hold(other.values[chosen], other.vectors[chosen])
+        symmetric = operator.pencil.border_inertia is not None
+        if self.frequencies and not symmetric:
+            found.cover(*self.frequencies)
+        if purpose is Purpose.START or any(other.unstable is None for other in near):
+            return found.survey(shifts=3, steps=8 if symmetric else 30)
+        if purpose is Purpose.SURVEY and not symmetric:
+            small = operator.layout.sum(operator.layout.size) < _SMALL_PROBLEM
+            return found.survey(shifts=2 if small else 1, steps=24)
+        return False
+
+
+def _flips(values: Array, shift: float) -> int:
+    """The sign of det J over that of det(J + shift M)."""
+    between = (values.imag == 0) & ((values.real > 0) != (values.real > shift))
+    return -1 if np.count_nonzero(between) % 2 else 1
+
+
+def _parity(operator: Shifted, values: Array) -> int:
+    above = np.count_nonzero((values.imag == 0) & (values.real > operator.shift))
+    return (operator.sign or 1) * (-1 if above % 2 else 1)
+
+
+def _without_neutral(
+    seen: Stability, near: Sequence[Stability], rate: float, is_symmetry: Callable[[Array], bool]
+) -> Stability:
+    """Set aside the modes that stay at zero, whose signs are rounding or mesh effects."""
+    sizes = np.abs(seen.values)
+    neutral = np.zeros(len(sizes), bool)
+    for index in np.flatnonzero(sizes < 1e-4 * rate):
+        neutral[index] = is_symmetry(seen.vectors[index])
+    if near and not near[0].on_event:
+        earlier = len(near[0].neutral) + np.count_nonzero(np.abs(near[0].values) <= near[0].noise)
+        for index in np.argsort(sizes):
+            if np.count_nonzero(neutral) < earlier and sizes[index] <= seen.noise[index]:
+                neutral[index] = True
+    if not neutral.any():
+        return seen
+    unstable = (
+        None if seen.unstable is None else seen.unstable - np.count_nonzero(seen.growing[neutral])
+    )
+    return replace(
+        seen,
+        values=seen.values[~neutral],
+        vectors=seen.vectors[~neutral],
+        noise=seen.noise[~neutral],
+        unstable=None if unstable is None else int(unstable),
+        sign=seen.sign and seen.sign * _flips(seen.values[neutral], np.inf),
+        neutral=seen.vectors[neutral],
+    )
