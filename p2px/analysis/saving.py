@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from os import PathLike
 from typing import Any, Self
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, WeakSet
 
 from p2px.parallel import on_root, together
-from p2px.problem import portable, rebuilding
+from p2px.problem import fingerprint, portable
 from p2px.problem.sampling import NodalView
 from p2px.results.point import Point
 from p2px.results.statistics import Statistics
@@ -39,6 +39,7 @@ class Recorder:
         self._folder, self._comm = together(comm, lambda: folder.absolute(path)), comm
         self._content, self._header, self._overwrite = content, storable(header), overwrite
         self._meshes: WeakKeyDictionary[Any, tuple[int, portable.Placement]] = WeakKeyDictionary()
+        self._marked: WeakSet[Any] = WeakSet()
         self._branches = 0
 
     def __enter__(self) -> Self:
@@ -56,17 +57,18 @@ class Recorder:
     def add(self, point: Point) -> Point:
         """Save a point, and return the same point with its arrays left on disk.
 
-        A point without arrays, such as a time step that is no frame, costs one line. If its
-        problem has an attribute `_tags`, those mesh tags are saved with the mesh, and
-        `load(..., model=)` hands them to the model.
+        A point without arrays, such as a time step that is no frame, costs one line.
         """
         space: Any = point._state.space
         if space not in self._meshes:
             view = NodalView(space.V)
-            tags = rebuilding.tag_tables(space.V.mesh, getattr(point.problem, "_tags", ()))
-            number = self._writer.add_mesh(view.owned_layout(), tags, portable.describe(view))
+            number = self._writer.add_mesh(view.owned_layout(), portable.describe(view))
             self._meshes[space] = number, portable.Placement(view)
-        return self._writer.add_point(point, *self._meshes[space])
+        mark = None
+        if point.problem is not None and point._state.arrays and space not in self._marked:
+            mark = fingerprint.take(point)
+            self._marked.add(space)
+        return self._writer.add_point(point, *self._meshes[space], mark)
 
     def finish(self, stop_reason: str, statistics: Statistics) -> None:
         """Record the end. A run that is left without this reads as not ended."""

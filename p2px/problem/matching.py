@@ -1,7 +1,6 @@
 """Finding a rank's cells in a saved mesh by their position, whatever the numbering of either."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,14 +28,8 @@ class CellMatch:
 
     def rows(self, nodes: NDArray[np.float64], saved: Table) -> NDArray[np.int64]:
         """The entries of a saved table for these reference nodes of each cell."""
-        weights = [vertex_weights(self.cell_type, x) for x in (nodes, saved.nodes)]
-        return self.entries(weights[0], weights[1], saved.rows)
-
-    def entries(
-        self, places: NDArray[np.float64], saved_places: NDArray[np.float64], saved: NDArray[Any]
-    ) -> NDArray[Any]:
-        """The same for any table whose columns are places, given as weights of the vertices."""
-        entries = np.empty((len(self.cells), len(places)), dtype=saved.dtype)
+        places, saved_places = (vertex_weights(self.cell_type, x) for x in (nodes, saved.nodes))
+        entries = np.empty((len(self.cells), len(places)), dtype=np.int64)
         corners = self.vertices.shape[1]
         codes = self.vertices @ corners ** np.arange(corners)
         for code in np.unique(codes):
@@ -45,7 +38,7 @@ class CellMatch:
             distances, columns = KDTree(turned).query(places)
             if distances.max() > 1e-9:
                 raise MismatchError("the element has its nodes in other places (another variant)")
-            entries[alike] = saved[self.cells[alike]][:, columns]
+            entries[alike] = saved.rows[self.cells[alike]][:, columns]
         return entries
 
 
@@ -58,7 +51,7 @@ def match_cells(x: NDArray[np.float64], geometry: Table, saved: Layout) -> CellM
     sizes = np.ptp(own, axis=1).max(axis=1)
     tolerances = _TOLERANCE * sizes + 1e-14 * abs(own).max()
 
-    centres = np.sum([saved.coordinates[column] for column in saved.vertices.T], axis=0) / corners
+    centres = saved.centres
     low, high = own.min(axis=(0, 1)) - sizes.max(), own.max(axis=(0, 1)) + sizes.max()
     near = np.flatnonzero(((low <= centres) & (centres <= high)).all(axis=1))
     if not len(near):

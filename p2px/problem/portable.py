@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from p2px.parallel import together
 from p2px.problem.matching import MismatchError, match_cells
-from p2px.problem.sampling import NodalView, geometry_element
+from p2px.problem.sampling import NodalView
 from p2px.results.storage.meshes import SavedSpace
 
 
@@ -60,7 +60,6 @@ def describe(view: NodalView) -> dict[str, Any]:
         "element": _name(view.V.ufl_element()),
         "size": mesh.comm.allreduce(view.count),
         "dimension": mesh.geometry.dim,
-        "geometry_variant": geometry_element(mesh).lagrange_variant.name,
     }
 
 

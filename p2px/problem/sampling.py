@@ -130,7 +130,7 @@ class NodalView:
     @cached_property
     def geometry(self) -> Table:
         """The cells of this rank, ghosts too, as a table into `mesh.geometry.x`."""
-        element = geometry_element(self.V.mesh)
+        element = _geometry_element(self.V.mesh)
         return Table(element.degree, np.array(element.points), True, geometry_dofmap(self.V.mesh))
 
     @cached_property
@@ -183,7 +183,7 @@ class NodalView:
             element.T_apply(matrix, element.dim, int(orientation))
             values[orientations == orientation] = matrix.reshape(element.dim, -1) @ reference
         if element.map_type != basix.MapType.identity:
-            gradients = geometry_element(mesh).tabulate(1, nodes)[1:, :, :, 0]
+            gradients = _geometry_element(mesh).tabulate(1, nodes)[1:, :, :, 0]
             J = np.einsum("cgx,tng->cnxt", mesh.geometry.x[rows, : mesh.geometry.dim], gradients)
             J = np.ascontiguousarray(J.reshape(-1, *J.shape[2:]))
             square = J.shape[1] == J.shape[2]
@@ -194,8 +194,7 @@ class NodalView:
         return values.transpose(0, 3, 1, 2)
 
 
-def geometry_element(mesh: Any) -> Any:
-    """The Basix element that maps the reference cell to the cells of the mesh."""
+def _geometry_element(mesh: Any) -> Any:
     return mesh.ufl_domain().ufl_coordinate_element().basix_element
 
 

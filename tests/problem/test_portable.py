@@ -1,7 +1,5 @@
 """Saved functions mean the same on a mesh that is numbered, turned and partitioned differently."""
 
-from types import SimpleNamespace
-
 from mpi4py import MPI
 
 import basix
@@ -13,10 +11,11 @@ from by_hand import BareSpace, point_with, save
 from dolfinx import fem, mesh
 
 from p2px.errors import ProblemError
-from p2px.problem import portable, rebuilding
+from p2px.problem import portable
 from p2px.problem.compat import geometry_dofmap, ghosting_partitioner
 from p2px.problem.matching import MismatchError
 from p2px.problem.sampling import NodalView
+from p2px.results.storage.cells import DIMENSIONS
 from p2px.results.storage.reader import read
 
 pytestmark = pytest.mark.parallel
@@ -218,30 +217,16 @@ def test_a_quadrature_element_is_refused():
         NodalView(V)
 
 
-@pytest.mark.parametrize("cell", ["interval", "triangle", "tetrahedron"])
-def test_a_refined_mesh_comes_back_with_its_tags(cell, shared_path):
-    def tags_by_position(domain):
-        tags = []
-        for dimension in (domain.topology.dim, domain.topology.dim - 1):
-            domain.topology.create_connectivity(dimension, domain.topology.dim)
-            entities = np.sort(mesh.locate_entities(domain, dimension, lambda x: x[0] < 0.51))
-            midpoints = mesh.compute_midpoints(domain, dimension, entities)
-            values = np.floor(7.3 * linear(midpoints.T)[0] + 0.01).astype(np.int32)
-            tags.append(mesh.meshtags(domain, dimension, entities, values))
-        return tags
+@pytest.mark.parametrize("cell", ["interval", "triangle"])
+def test_a_mesh_that_was_refined_in_parallel(cell, shared_path):
+    def refined(seed):
+        coarse = shuffled(cell, seed, stretch=np.array([1, 1.13, 1.29])[: DIMENSIONS[cell]])
+        coarse.topology.create_entities(1)
+        fine = mesh.refine(coarse, mesh.locate_entities(coarse, 1, lambda x: x[0] < 0.7))[0]
+        geometry = ufl.Mesh(coarse.ufl_domain().ufl_coordinate_element())
+        return BareSpace(fem.functionspace(mesh.Mesh(fine._cpp_object, geometry), ("P", 3)))
 
-    coarse = shuffled(cell, 1)
-    coarse.topology.create_entities(1)
-    fine = mesh.refine(coarse, mesh.locate_entities(coarse, 1, lambda x: x[0] < 0.7))[0]
-    fine = mesh.Mesh(fine._cpp_object, ufl.Mesh(coarse.ufl_domain().ufl_coordinate_element()))
-    space = BareSpace(fem.functionspace(fine, ("P", 3)))
-    problem = SimpleNamespace(_tags=tags_by_position(fine))
-    _, loaded = saved_space(shared_path, space, space.interpolate(cubic), problem=problem)
-
-    rebuilt, tags = rebuilding.rebuild(COMM, loaded.space)
-    again = BareSpace(fem.functionspace(rebuilt, ("P", 3)))
-    found = portable.place(NodalView(again.V), loaded.space).pick(loaded.arrays["u"])
-    np.testing.assert_allclose(found, again.interpolate(cubic), atol=1e-13)
-    for tag, expected in zip(tags, tags_by_position(rebuilt), strict=True):
-        np.testing.assert_array_equal(tag.indices, expected.indices)
-        np.testing.assert_array_equal(tag.values, expected.values)
+    first, second = refined(1), refined(2)
+    _, loaded = saved_space(shared_path, first, first.interpolate(cubic))
+    found = portable.place(NodalView(second.V), loaded.space).pick(loaded.arrays["u"])
+    np.testing.assert_allclose(found, second.interpolate(cubic), atol=1e-13)

@@ -46,13 +46,13 @@ def write(
     return [f"{sum(parts) % MODULUS:016x}" for parts in zip(*shares, strict=True)]
 
 
-def write_table(comm: Any, path: Path, rows: NDArray[Any], *, flush: bool) -> dict[str, Any]:
+def write_table(comm: Any, path: Path, rows: NDArray[Any]) -> dict[str, Any]:
     """Write the ranks' rows one after another, and describe the file. Collective."""
     counts = comm.allgather(len(rows))
     shape = (sum(counts), rows.shape[1])
     dtype = FLOAT if rows.dtype.kind == "f" else INTEGER
     start = sum(counts[: comm.rank]) * shape[1]
-    [total] = write(comm, path, shape, dtype, [(start, rows)], flush=flush)
+    [total] = write(comm, path, shape, dtype, [(start, rows)], flush=True)
     return {"shape": shape, "checksum": total}
 
 

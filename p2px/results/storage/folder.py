@@ -18,7 +18,7 @@ CONTENTS = ("branch", "trajectory", "diagram")
 MANIFEST, LOCK, TABLE = "p2px.json", "p2px.lock", "points.csv"
 JOURNAL, JOURNAL_SIZE = "journal.jsonl", "journal.size"
 
-_MESH_FILE = re.compile(r"\d{4,}-(coordinates|cells|component-\d+|tags-\d+)\.npy")
+_MESH_FILE = re.compile(r"\d{4,}-(coordinates|cells|component-\d+)\.npy")
 _STATE_FILE = re.compile(r"\d{6,}\.npy")
 _BRANCH_FOLDER = re.compile(r"\d{4,}")
 

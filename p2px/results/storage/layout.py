@@ -45,6 +45,11 @@ class Layout:
         """For each cell, the rows of `coordinates` that are its vertices."""
         return self.geometry.rows[:, : len(lattice(self.cell_type, 1))]
 
+    @property
+    def centres(self) -> NDArray[np.float64]:
+        """For each cell, the mean of its vertices."""
+        return np.mean([self.coordinates[column] for column in self.vertices.T], axis=0)
+
     def snapshot(self, values: NDArray[np.float64]) -> Snapshot:
         """The field with this stored vector, on straight cells."""
         points, cells, chosen = self._picture

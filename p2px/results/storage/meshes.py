@@ -1,6 +1,5 @@
 """A mesh with its function space, in files."""
 
-from collections.abc import Sequence
 from copy import deepcopy
 from functools import lru_cache
 from pathlib import Path
@@ -16,18 +15,12 @@ from p2px.results.storage import folder as files
 from p2px.results.storage.layout import Layout, Table
 from p2px.results.storage.states import in_use
 
-UNTAGGED = np.iinfo(np.int64).min
-Tags = tuple[int, NDArray[np.int64]]
-"""A dimension, and for each cell the values on its entities of that dimension."""
 
-
-def write(
-    comm: Any, folder: Path, number: int, layout: Layout, tags: Sequence[Tags], *, flush: bool
-) -> dict[str, Any]:
+def write(comm: Any, folder: Path, number: int, layout: Layout) -> dict[str, Any]:
     """Write each rank's share of the tables, and describe them for the journal. Collective."""
 
     def stored(name: str, rows: NDArray[Any]) -> dict[str, Any]:
-        return arrays.write_table(comm, files.mesh_file(folder, number, name), rows, flush=flush)
+        return arrays.write_table(comm, files.mesh_file(folder, number, name), rows)
 
     def described(name: str, table: Table) -> dict[str, Any]:
         facts = {"degree": table.degree, "nodes": table.nodes, "continuous": table.continuous}
@@ -38,10 +31,6 @@ def write(
         "coordinates": stored("coordinates", layout.coordinates),
         "cells": described("cells", layout.geometry),
         "components": [described(f"component-{i}", t) for i, t in enumerate(layout.components)],
-        "tags": [
-            {"dimension": dimension} | stored(f"tags-{i}", values)
-            for i, (dimension, values) in enumerate(tags)
-        ],
     }
 
 
@@ -59,7 +48,7 @@ class SavedSpace:
         """There is no DOLFINx space to make one in."""
         raise ProblemError(
             "This point was loaded without its problem. Use p2px.load(path, problem), "
-            "and add model= if it lies on an adapted mesh."
+            "and add adapt= if it lies on an adapted mesh."
         )
 
     def snapshot(self, array: NDArray[np.float64]) -> Snapshot:
@@ -80,11 +69,6 @@ class SavedSpace:
             tuple(table(f"component-{i}", c) for i, c in enumerate(self.record["components"])),
         )
 
-    def tags(self) -> list[Tags]:
-        """The mesh tags that were saved with the mesh."""
-        entries = enumerate(self.record["tags"])
-        return [(entry["dimension"], self._read(f"tags-{i}")) for i, entry in entries]
-
     def check(self, *, values: bool) -> None:
         """Raise if a file has the wrong size or, with `values`, the wrong contents."""
         for name, entry in self._entries().items():
@@ -101,7 +85,6 @@ class SavedSpace:
             "coordinates": self.record["coordinates"],
             "cells": self.record["cells"],
             **{f"component-{i}": entry for i, entry in enumerate(self.record["components"])},
-            **{f"tags-{i}": entry for i, entry in enumerate(self.record["tags"])},
         }
 
     def _read(self, name: str) -> NDArray[Any]:

@@ -19,7 +19,7 @@ from p2px.results.storage import folder as files
 from p2px.results.storage.layout import Layout
 from p2px.results.storage.states import Placement, StoredArrays, rescue
 
-_SECONDS_BETWEEN_FLUSHES = 1.0  # quick steps would spend their time waiting for the disk
+_SECONDS_BETWEEN_FLUSHES = 5.0  # quick steps would spend their time waiting for the disk
 
 
 class Writer:
@@ -74,17 +74,17 @@ class Writer:
             on_root(self.comm, lambda: self._write_table(_rows(run.points[:keep])))
             self._in_order = False
 
-    def add_mesh(
-        self, layout: Layout, tags: Sequence[meshes.Tags], facts: Mapping[str, Any]
-    ) -> int:
+    def add_mesh(self, layout: Layout, facts: Mapping[str, Any]) -> int:
         """Save a mesh, of which each rank has its share, and return its number."""
         on_root(self.comm, lambda: self._make("meshes"))
-        tables = meshes.write(self.comm, self.folder, self._meshes, layout, tags, flush=True)
+        tables = meshes.write(self.comm, self.folder, self._meshes, layout)
         self._append("mesh", {**facts, **tables}, flush=False)
         self._meshes += 1
         return self._meshes - 1
 
-    def add_point(self, point: Point, mesh: int, placement: Placement) -> Point:
+    def add_point(
+        self, point: Point, mesh: int, placement: Placement, fingerprint: object = None
+    ) -> Point:
         """Save a point, and return it with arrays that are read from the file."""
         flush = monotonic() - self._flushed > _SECONDS_BETWEEN_FLUSHES
         state, size = point._state, placement.size
@@ -100,7 +100,10 @@ class Writer:
             checksums = dict(zip(state.arrays, sums, strict=True))
             stored = StoredArrays(self.folder, self._points, checksums, size, placement.pick)
             state = State(state.space, stored, state.notes)
-        self._append("point", records.describe(point, mesh, checksums), flush=flush)
+        record = records.describe(point, mesh, checksums)
+        if fingerprint is not None:
+            record["fingerprint"] = fingerprint
+        self._append("point", record, flush=flush)
         self._points += 1
         self._in_order &= state.notes.get("leg") != 1
         if self._content != "diagram":
