@@ -34,7 +34,9 @@ def against_peers(bench, job, targets, **options):
     for peer in [peer for peer in targets if peer in bench.peers]:
         theirs, name = bench(peer, job, **options), NAMES[peer]
         yield from agreement(name, ours, theirs)
-        yield Row(f"a step: times faster than {name}", theirs["step"] / ours["step"], targets[peer])
+        # Steps beyond the peer's number are not counted, or taking more of them would look faster.
+        step = ours["time"] / min(ours["steps"], theirs["steps"])
+        yield Row(f"a step: times faster than {name}", theirs["step"] / step, targets[peer])
         yield Row(f"the whole job: times faster than {name}", theirs["time"] / ours["time"])
         limit = 1 if peer == "pyoomph" else None
         memory = ours["megabytes"] / theirs["megabytes"]

@@ -29,15 +29,19 @@ def follow(point, step, bounds, **options):
     return p2px.follow(point, "lam", bounds=bounds, progress=False, **options)
 
 
-def measure(size, prepare, run, ending="bound"):
+def complete(found):
+    if found.stop_reason != "bound":
+        raise RuntimeError(f"the branch ended with {found.stop_reason!r}:\n{found}")
+    return found
+
+
+def measure(size, prepare, run):
     """Time `run(prepare(size))`, after a small rehearsal. Gives the measurements and the branch."""
-    run(prepare(min(size, REHEARSAL)))
+    complete(run(prepare(min(size, REHEARSAL))))
     point = prepare(size)
     MPI.COMM_WORLD.Barrier()
     with protocol.clock() as result:
-        found = run(point)
-    if found.stop_reason != ending:
-        raise RuntimeError(f"the branch ended with {found.stop_reason!r}:\n{found}")
+        found = complete(run(point))
     counts = asdict(found.statistics) | {"unknowns": point.unknowns, "special": len(found.special)}
     return result | counts, found
 
