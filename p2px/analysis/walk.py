@@ -47,7 +47,7 @@ class Walk:
             recorder = Recorder(options.save, self._comm, header(course), options.overwrite)
         self._recorder = recorder
         names = [name for name in (course.parameter, course.free_parameter, "l2") if name]
-        self._progress = Progress(self._comm, names, options.progress, course.kind)
+        self._progress = Progress(self._comm, names, options.progress, course.kind, len(found))
 
     def __iter__(self) -> Iterator[Point]:
         """The points, with signals caught and the clock running only while one is computed."""
@@ -107,8 +107,6 @@ class Walk:
         last = known[-1] if known else self._start
         if len(known) > 1 - leg and self._stops_at(last):
             return "stop"
-        if leg == 0 and any(point._state.notes["leg"] for point in self._found):
-            return "bound"  # it had ended, and the weakest reason leaves the word to the other leg
         points, is_start = self._new_points(leg, known), not known and leg == 0
         try:
             while True:
