@@ -78,10 +78,10 @@ def reaction(rate, domain=None, **values):
     return p2px.Problem(G, u, parameters=parameters)
 
 
-def brusselator(cells=40, *, b=4.0, a=2.0, **options):
+def brusselator(cells=40, *, b=4.0, a=2.0, domain=None, **options):
     """With u = a and v = b/a at the ends. The uniform state has its Hopf point at
     b = 1 + a² + 0.012π²."""
-    domain = interval(cells)
+    domain = domain or interval(cells)
     V, w, test = unknown(domain, 2, components=2)
     parameters = constants(domain, b=b, a=a)
     (b, a), (u, v) = parameters.values(), w
@@ -129,9 +129,9 @@ def swift_hohenberg(domain=None, *, lam=-0.1, k=1.0, cubic=1.0, phase=True, **op
     )
 
 
-def cahn_hilliard(cells=60, *, m=0.8, eps=0.01, **options):
+def cahn_hilliard(cells=60, *, m=0.8, eps=0.01, domain=None, **options):
     """0 = -eps u'' + u³ - u - μ with Neumann ends, where μ holds the mean of u at m."""
-    domain = interval(cells)
+    domain = domain or interval(cells)
     _, u, v = unknown(domain, 2)
     parameters = constants(domain, m=m, mu=0.0, eps=eps)
     m, mu, eps = parameters.values()

@@ -64,7 +64,7 @@ def test_a_mesh_has_the_symmetries_of_its_shape(make, mirror):
     assert same_points(middles, middles @ np.array(mirror))
 
 
-@pytest.mark.parametrize("outline", [CHANNEL, [(0, -1), (9, -1), (9, 1), (0, 1)]])
+@pytest.mark.parametrize("outline", [CHANNEL, [(0, -3), (9, -3), (9, 3), (0, 3)]])
 def test_the_size_may_vary(outline):
     arrays = whole(domains.polygon(outline, lambda x: 0.2 if x[0] < 3 else 0.8).mesh)
     assert same_points(centroids(arrays), centroids(arrays) * [1, -1])

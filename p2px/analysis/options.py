@@ -153,6 +153,10 @@ def _check_together(options: Options) -> None:
         )
     if not options.stability and (options.frequencies or options.stop == "hopf"):
         raise ProblemError("Hopf points are not sought with stability=False. Leave it on.")
+    if options.adapt is not None and not hasattr(options.adapt, "_problem"):
+        raise ProblemError(
+            f"adapt must be a p2px.Adapt(model, ...), not a {type(options.adapt).__name__}."
+        )
     if options.tol >= 0.1:
         raise ProblemError(f"tol={options.tol} is a relative error, and must be well below 1.")
 

@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from time import perf_counter
 from typing import Any
 
-from p2px.analysis import stretch
+from p2px.analysis import adapt_along, stretch
 from p2px.analysis.interrupts import Interrupts
 from p2px.analysis.progress import Progress
 from p2px.analysis.saving import Recorder
@@ -137,10 +137,11 @@ class Walk:
         ends = [point for point in known if point._state.notes.get("memory")]
         while ends and not ends[-1]._state.notes["memory"]["settled"]:
             ends.pop()
+        source = stretch if self.course.options.adapt is None else adapt_along
         if ends:
-            points = stretch.onward(self.course, self._found[0], [self._found[0], *ends][-2:])
+            points = source.onward(self.course, self._found[0], [self._found[0], *ends][-2:])
         else:
-            points = stretch.from_start(self.course, self._start, leg)
+            points = source.from_start(self.course, self._start, leg)
             if leg or known:
                 next(points)
         # The step at hand may have given points already.
@@ -152,7 +153,7 @@ class Walk:
         try:
             while True:
                 point = next(points)
-                if behind is None or _is_past(point, behind):
+                if behind is None or point.problem is not behind.problem or _is_past(point, behind):
                     behind = None
                     yield point
         except StopIteration as end:

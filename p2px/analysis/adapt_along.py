@@ -1,0 +1,162 @@
+"""A curve in one direction, on meshes that are adapted on the way.
+
+The end of a step is replaced by its image on the new mesh. Special points move with the mesh, so
+one that is near could be passed twice or not at all: then the change of mesh waits for a step.
+"""
+
+import warnings
+from collections.abc import Sequence
+from contextlib import closing, suppress
+from dataclasses import replace
+
+import numpy as np
+
+from p2px.analysis import restart, stretch
+from p2px.analysis.adapt_rounds import Rounds
+from p2px.analysis.stretch import Course, Points
+from p2px.analysis.transfer import carried, with_notes
+from p2px.errors import ConvergenceError
+from p2px.results.point import Point
+from p2px.systems.watch import Watch
+
+_PATIENCE = 8  # steps for which a change of mesh may wait
+
+
+def from_start(course: Course, start: Point, leg: int) -> Points:
+    """As `stretch.from_start`."""
+    Rounds(start, course.options.adapt, along=True).reference_problem()  # a bad model fails now
+    points = stretch.from_start(course, start, leg)
+    with closing(points):
+        origin = next(points)
+        yield origin
+        return (yield from _Remesher(course, origin, due=1).adapting(points))
+
+
+def onward(course: Course, origin: Point, ends: Sequence[Point]) -> Points:
+    """As `stretch.onward`."""
+    remesher = _Remesher(course, origin, ends[-1]._state.notes["memory"].get("due", 1))
+    return (yield from remesher.adapting(remesher.onward(ends)))
+
+
+class _Remesher:
+    def __init__(self, course: Course, origin: Point, due: int) -> None:
+        self._course, self._settings = course, course.options.adapt
+        self._origin = origin
+        self._due = due
+        """The number of steps after which the mesh is next adapted."""
+        self._said: set[str] = set()
+
+    def adapting(self, points: Points) -> Points:
+        """These points until the mesh changes, then those on the new mesh, and so on."""
+        eventful = False
+        try:
+            while True:
+                point = next(points)
+                memory = point._state.notes["memory"]
+                if point.kind != self._course.kind:
+                    eventful = True
+                    with suppress(ConvergenceError):
+                        point = Rounds(point, self._settings, along=True).error_bar()
+                if memory is None:
+                    yield point
+                    continue
+                end = point
+                if memory["steps"] >= self._due and memory["settled"] and self._is_free(point):
+                    end = self._adapted(point, eventful)
+                eventful = False
+                end = with_notes(end, memory={**end._state.notes["memory"], "due": self._due})
+                yield end
+                if end.problem is not point.problem:
+                    points.close()
+                    points = self.onward([end])
+        except StopIteration as stop:
+            return str(stop.value)
+        finally:
+            points.close()
+
+    def onward(self, ends: Sequence[Point]) -> Points:
+        """The curve on the last end's mesh. It needs its origin there, to tell if it closes."""
+        origin, problem = self._origin, ends[-1].problem
+        if origin.problem is not problem:
+            with suppress(ConvergenceError):
+                plain, watch = replace(origin, kind=self._course.kind), Watch(stability=False)
+                origin = restart.converge(
+                    plain, problem, carried(origin, problem), across=True, watch=watch
+                )
+        return stretch.onward(self._course, origin, ends)
+
+    def _adapted(self, point: Point, eventful: bool) -> Point:
+        notes = point._state.notes
+        steps = notes["memory"]["steps"]
+        overdue = steps >= self._due + _PATIENCE
+        if eventful and not overdue:
+            return point
+        rounds = Rounds(point, self._settings, True, self._course.options.watch())
+        try:
+            moved = rounds.run()
+            if moved.problem is not point.problem:
+                kept = {name: notes[name] for name in ("leg", "target", "units")}
+                moved = with_notes(moved, **kept, memory={**notes["memory"], "smooth": False})
+                if self._sides(moved) != self._sides(point):
+                    return point
+                if eventful or not self._is_in_step(moved, point):
+                    if not overdue:
+                        return point
+                    self._say(
+                        "The mesh changed where special points are closer together than their "
+                        "discretisation error, so some may be missing or repeated there. Start "
+                        "from an adapted point, or use a smaller tol or every.",
+                        point,
+                    )
+        except ConvergenceError as error:
+            self._say(f"The mesh could not be adapted, and stays for now. {error}", point, "failed")
+            moved = point
+        if shortfall := rounds.shortfall(moved):
+            self._say(shortfall, point, "shortfall")
+        self._due = steps + self._settings.every
+        return moved
+
+    def _is_free(self, point: Point) -> bool:
+        """Whether the point may move: a special point, a target or a bound must stay exact."""
+        return point.kind == self._course.kind and all(self._sides(point))
+
+    def _sides(self, point: Point) -> list[float]:
+        levels = self._course.options.settings(self._course.parameter).levels
+        return [np.sign(point[level.name] - level.value) for level in levels]
+
+    def _is_in_step(self, moved: Point, point: Point) -> bool:
+        """Whether both have passed the same special points, the old mesh's last step none."""
+        if None not in (moved.unstable, point.unstable) and moved.unstable != point.unstable:
+            return False
+        name = self._course.parameter
+        if (
+            np.prod([each._state.notes["rates"]["tangent"][name] for each in (moved, point)])
+            < -1e-12 * point._state.notes["units"]["parameters"][name] ** 2
+        ):
+            return False
+        # One step back on the new mesh must be just as uneventful.
+        state = moved._state
+        rates = {name: -rate for name, rate in state.notes["rates"]["tangent"].items()}
+        arrays = {**state.arrays, "tangent": -state.arrays["tangent"]}
+        turned = with_notes(
+            replace(moved, _state=replace(state, arrays=arrays)),
+            rates={**state.notes["rates"], "tangent": rates},
+            memory={
+                **state.notes["memory"],
+                "steps": 1,
+                "limit": state.notes["memory"]["step"] / 2,
+            },
+        )
+        options = replace(
+            self._course.options, targets=(), max_steps=2, predictors=1, eigenvalues=0
+        )
+        with closing(
+            stretch.onward(replace(self._course, options=options), turned, [turned])
+        ) as back:
+            return all(other.kind == self._course.kind for other in back)
+
+    def _say(self, message: str, point: Point, topic: str | None = None) -> None:
+        name = self._course.parameter
+        if topic not in self._said:
+            warnings.warn(f"At {name} = {point[name]:.9g}: {message}", stacklevel=2)
+        self._said |= {topic} if topic else set()
