@@ -10,13 +10,15 @@ from p2px.results.point import Point
 class Progress:
     """A live line on a terminal, where special points stay. Plain rows in a log."""
 
-    def __init__(self, comm: Any, names: list[str], enabled: bool, kind: str = "regular") -> None:
+    def __init__(
+        self, comm: Any, names: list[str], enabled: bool, kind: str = "regular", first: int = 0
+    ) -> None:
         self._names = names
         self._kind = kind
         self._enabled = enabled and comm.rank == 0
         self._live = self._enabled and (sys.stderr.isatty() or "ipykernel" in sys.modules)
         self._width = 0
-        self._count = 0
+        self._count = first
 
     def show(self, point: Point) -> None:
         """Report a point."""

@@ -120,7 +120,7 @@ class _Branching:
         outer, point, reduced = self._equations, self._point, self._reduced
         guess = reduced.state(z * scales)
         guess[len(guess) - 1 - len(speeds) : -1] += speeds
-        direction = z[:-1] @ reduced.basis[:-1]
+        direction = outer.layout.combine(z[:-1], reduced.basis[:-1])
         dormant = dormant_phases(outer, self._y + self._units.field * direction, self._units.field)
         dormant = [name for name in dormant if name in outer.dormant]
         values = outer.values(guess) | {name: point[name] for name in dormant}

@@ -34,7 +34,7 @@ class Anderson:
         scaling = 1 / np.sqrt(np.maximum(products.diagonal(), 1e-300))
         gram = products[:, :-1] * scaling * scaling[:, None]
         mix = scaling * np.linalg.lstsq(gram, scaling * products[:, -1], rcond=1e-10)[0]
-        self.x = self.x - mix @ np.diff(self._images, axis=0)
+        self.x = self.x - self._layout.combine(mix, np.diff(self._images, axis=0))
 
     @property
     def contraction(self) -> float:

@@ -13,6 +13,7 @@ class Arc:
     """The cubic through two nodes with their tangents, as a function of s = row · (x - x0)."""
 
     def __init__(self, metric: Metric, row: Array, left: Node, right: Node) -> None:
+        self._combine = metric.layout.combine
         self._start, self._length = left.s, right.s - left.s
         first, second = (
             self._length / metric.layout.dot(row, node.tangent) * node.tangent
@@ -25,14 +26,12 @@ class Arc:
 
     def at(self, s: float) -> Array:
         """The point."""
-        point: Array = ((s - self._start) / self._length) ** np.arange(4) @ self._terms
-        return point
+        return self._combine(((s - self._start) / self._length) ** np.arange(4), self._terms)
 
     def slope(self, s: float) -> Array:
         """The derivative."""
         t = (s - self._start) / self._length
-        slope: Array = np.array([0, 1, 2 * t, 3 * t * t]) / self._length @ self._terms
-        return slope
+        return self._combine(np.array([0, 1, 2 * t, 3 * t * t]) / self._length, self._terms)
 
 
 def strain(metric: Metric, left: Node, right: Node) -> float:

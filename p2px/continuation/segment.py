@@ -77,7 +77,8 @@ class Segment:
     def interpolated(self, s: float) -> Node:
         """The node at s between two close samples, without an observation."""
         nodes = self.nearest(s)
-        tangent = lagrange_weights([n.s for n in nodes], s) @ np.array([n.tangent for n in nodes])
+        weights = lagrange_weights([node.s for node in nodes], s)
+        tangent = self.metric.layout.combine(weights, np.array([node.tangent for node in nodes]))
         return Node(self.arc(s).at(s), self.metric.unit(tangent), s=s)
 
     def solved(self, s: float) -> Node:

@@ -51,6 +51,17 @@ class Layout:
         weighted = a[..., :n] if weights is None else a[..., :n] * weights[:n]
         return np.sqrt(self.sum(np.einsum("...i,...i", weighted.conj(), a[..., :n]).real))
 
+    def combine(self, coefficients: Array, block: Array) -> Array:
+        """`coefficients @ block`, with shared numbers that agree to the bit on all ranks.
+
+        BLAS rounds an entry according to its place in the array, which differs between ranks.
+        Ranks that then compared a parameter with a bound could part ways.
+        """
+        combination: Array = coefficients @ block
+        if self.tail and self.comm.size > 1:
+            combination[..., self.size :] = coefficients @ block[:, self.size :].copy()
+        return combination
+
     def unit(self, index: int) -> Array:
         """The unit vector of a shared number, counted from the end as in -1."""
         vector = np.zeros(len(self))
@@ -70,10 +81,10 @@ def orthonormal(layout: Layout, block: Array, weights: Array, basis: Array | Non
     block = block[sizes > 0] / sizes[sizes > 0, None]
     for _ in range(3):
         if basis is not None and len(basis):
-            block = block - layout.dot(block * weights, basis).conj() @ basis
+            block = block - layout.combine(layout.dot(block * weights, basis).conj(), basis)
         squares, directions = np.linalg.eigh(layout.dot(block * weights, block))
         keep = squares > max(1e-24, 1e-14 * squares.max(initial=0.0))
-        block = (directions[:, keep] / np.sqrt(squares[keep])).T @ block
+        block = layout.combine((directions[:, keep] / np.sqrt(squares[keep])).T, block)
         if squares[keep].min(initial=1.0) > 1e-3:  # little was cancelled, so little was lost
             break
     return block

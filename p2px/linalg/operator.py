@@ -59,7 +59,7 @@ class Bordered:
     def apply(self, vectors: Array) -> Array:
         """Its action."""
         head, tail = np.split(vectors, [len(self.core.layout)], axis=-1)
-        top = self.core.apply(head) + tail @ self.columns
+        top = self.core.apply(head) + self.core.layout.combine(tail, self.columns)
         return np.concatenate([top, self._rows_on(head) + tail @ self.corner.T], axis=-1)
 
     def invert(self, vectors: Array) -> Array:
@@ -76,7 +76,8 @@ class Bordered:
                 "The constraints do not determine their parameters at this point. Check that "
                 "they are independent, and that each parameter acts on the solution."
             ) from error
-        return np.concatenate([head - border @ self.solved_columns, border], axis=-1)
+        head = head - self.core.layout.combine(border, self.solved_columns)
+        return np.concatenate([head, border], axis=-1)
 
     def _rows_on(self, head: Array) -> Array:
         products: Array = self.core.layout.dot(self.rows, head).T

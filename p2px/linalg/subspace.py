@@ -115,15 +115,13 @@ class Subspace:
 
         That completes them with the constraints' parameters and the algebraic unknowns.
         """
-        vectors: Array = ritz.coefficients[:count] @ self._images
-        return vectors
+        return self._pencil.layout.combine(ritz.coefficients[:count], self._images)
 
     def shrink(self, ritz: Ritz, count: int) -> None:
         """Keep only the span of the first Ritz vectors."""
         rotation = np.linalg.qr(ritz.coefficients[:count].T)[0]
-        self.basis, self._images, self._tests = (
-            rotation.T @ block for block in (self.basis, self._images, self._tests)
-        )
+        self.basis, self._tests = rotation.T @ self.basis, rotation.T @ self._tests
+        self._images = self._pencil.layout.combine(rotation.T, self._images)
         self._projected = rotation.conj().T @ self._projected @ rotation
         if self.is_symmetric:
             self._gram = rotation.T @ self._gram @ rotation

@@ -36,7 +36,7 @@ class BranchPointCurve(CriticalCurve):
     def auxiliary_equations(self, y: Array, vectors: Array, extras: Array) -> Array:
         """See `CriticalCurve`."""
         blocks = np.array([self.equations.derivative(y, z) for z in _directions(vectors, 1.0)])
-        blocks[0] += extras[self.multiplicity :] @ self._outside[1:]
+        blocks[0] += self._force(np.append(0.0, extras[self.multiplicity :]))
         return blocks
 
     def coupling(self, y: Array, vectors: Array, extras: Array, change: Array) -> Array:
@@ -50,13 +50,12 @@ class BranchPointCurve(CriticalCurve):
     ) -> Array:
         """See `CriticalCurve`."""
         blocks = np.array([self.equations.derivative(y, z) for z in _directions(changes, 0.0)])
-        blocks[0] += extra_changes[self.multiplicity :] @ self._outside[1:]
+        blocks[0] += self._force(np.append(0.0, extra_changes[self.multiplicity :]))
         return blocks
 
     def unfolding(self, extras: Array) -> Array:
         """See `CriticalCurve`."""
-        force: Array = self.units.field * extras[: self.multiplicity] @ self._outside
-        return force
+        return self._force(self.units.field * extras[: self.multiplicity])
 
     def gauges(self, vectors: Array) -> Array:
         """See `CriticalCurve`."""
@@ -69,9 +68,10 @@ class BranchPointCurve(CriticalCurve):
         kernel = orthonormal(layout, vectors[:1], self._weights)
         if self.multiplicity > 1:
             others = near_kernel(operator, near_kernel(operator.transpose(), self._kernel))
-            others -= layout.dot(others * self._weights, kernel) @ kernel
+            others -= layout.dot(others * self._weights, kernel) * kernel
             leading = np.linalg.eigh(layout.dot(others * self._weights, others))[1][:, 1:]
-            kernel = np.vstack([kernel, orthonormal(layout, leading.T @ others, self._weights)])
+            others = orthonormal(layout, layout.combine(leading.T, others), self._weights)
+            kernel = np.vstack([kernel, others])
         self._kernel = kernel
         left = [near_kernel(operator.transpose(), mode[None])[0] for mode in kernel]
         outside = as_rows(operator, np.array(left))
@@ -111,8 +111,11 @@ class BranchPointCurve(CriticalCurve):
             tangent[-2]
         ):
             parts = self.operator.layout.dot(self._kernel * self._weights, tangent[:-2])
-            slope += parts @ self._kernel / tangent[-2]
+            slope += self.operator.layout.combine(parts / tangent[-2], self._kernel)
         return self.join(y, np.array([mode, slope]), extras)
+
+    def _force(self, sizes: Array) -> Array:
+        return self.operator.layout.combine(sizes, self._outside)
 
     def _stored(self, x: Array) -> dict[str, Array]:
         mode, slope = _directions(self.split(x)[1], 1.0)

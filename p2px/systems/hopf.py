@@ -40,13 +40,13 @@ class HopfCurve(CriticalCurve):
     def auxiliary_equations(self, y: Array, vectors: Array, extras: Array) -> Array:
         """See `CriticalCurve`."""
         stiffness = np.array([self.equations.derivative(y, vector) for vector in vectors])
-        mass = [self.equations.mass_action(y, mode) for mode in self._shifts(extras) @ vectors]
+        mass = [self.equations.mass_action(y, mode) for mode in self._shifted(vectors, extras)]
         blocks: Array = stiffness + mass
         return blocks
 
     def coupling(self, y: Array, vectors: Array, extras: Array, change: Array) -> Array:
         """See `CriticalCurve`."""
-        equations, modes = self.equations, self._shifts(extras) @ vectors
+        equations, modes = self.equations, self._shifted(vectors, extras)
         stiffness = np.array([equations.derivative(y, vector, change) for vector in vectors])
         blocks: Array = stiffness + [equations.mass_action(y, mode, change) for mode in modes]
         return blocks
@@ -123,6 +123,9 @@ class HopfCurve(CriticalCurve):
         _, (a, b), (square,) = self.split(x)
         mode: Array = a - 1j * b / np.sqrt(max(square, 1e-30))
         return mode
+
+    def _shifted(self, vectors: Array, extras: Array) -> Array:
+        return self._unit * np.array([vectors[1], -extras[0] * vectors[0]])
 
     def _shifts(self, extras: Array) -> Array:
         return self._unit * np.array([[0.0, 1.0], [-extras[0], 0.0]])

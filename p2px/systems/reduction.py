@@ -31,13 +31,11 @@ class Reduction:
         # Fixed vectors choose the basis, so that it is the same on any number of ranks.
         references = np.array([pencil.random(3000 + index) for index in range(len(modes))])
         references[0] += 1
-        right = _orthonormalised(right, layout.dot(right * self._weights, right))
+        right = layout.combine(_gram_schmidt(layout.dot(right * self._weights, right)), right)
         overlaps = layout.dot(padded(references, layout.tail) * self._weights, right)
-        self.modes = _orthonormalised(overlaps, overlaps @ overlaps.T) @ right
+        self.modes = layout.combine(_gram_schmidt(overlaps @ overlaps.T) @ overlaps, right)
         left = left_kernel(operator, self.modes)
-        left = _orthonormalised(
-            left, pencil.field.dot(left[:, : layout.size], left[:, : layout.size])
-        )
+        left = layout.combine(_gram_schmidt(pencil.field.dot(left, left)), left)
         self.left = left / layout.norm(pencil.apply_mass(self.modes)).mean()
         self.splitting = float(np.linalg.norm(self.project(pencil.apply(self.modes)), 2))
         """The largest critical rate: not zero where the mesh splits a multiple point."""
@@ -71,7 +69,9 @@ class Reduction:
             (1 if i == j else 2) * z[i] * z[j] * change for (i, j), change in self._bends.items()
         )
         state: Array = (
-            self._y + z @ self.basis + padded(np.asarray(bend), len(self._y) - len(self._layout))
+            self._y
+            + self._equations.layout.combine(z, self.basis)
+            + padded(np.asarray(bend), len(self._y) - len(self._layout))
         )
         return state
 
@@ -112,6 +112,6 @@ class Reduction:
         return tensor
 
 
-def _orthonormalised(vectors: Array, gram: Array) -> Array:
-    """Gram-Schmidt, in order."""
-    return np.linalg.solve(np.linalg.cholesky(gram), vectors)
+def _gram_schmidt(gram: Array) -> Array:
+    """The combinations that make vectors with these inner products orthonormal, in order."""
+    return np.linalg.inv(np.linalg.cholesky(gram))
