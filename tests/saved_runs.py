@@ -1,9 +1,12 @@
 """Runs to save and resume, and how to compare them. As a script, it makes or resumes one:
 
 python saved_runs.py NAME FOLDER [--resume] [--halt COUNT] [--pause SECONDS]
+
+The fixture of format 1 is `lopsided FOLDER --halt 11`, on 2 ranks with DOLFINx 0.9.
 """
 
 import argparse
+import os
 import shutil
 import time
 
@@ -69,12 +72,12 @@ def main():
     parser.add_argument("--halt", type=int, default=-1, help="stop after so many new points")
     parser.add_argument("--pause", type=float, default=0.0, help="wait at each point")
     arguments = parser.parse_args()
-    seen = []
+    seen, pids = [], COMM.allgather(os.getpid())
 
     def report(point):
         seen.append(point)
         if COMM.rank == 0:
-            print(point["max"], flush=True)
+            print(" ".join(map(str, [point["max"], *pids])) + "\n", end="", flush=True)
         time.sleep(arguments.pause)
         return len(seen) == arguments.halt
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from p2px.analysis.adapt import Adapt
 from p2px.analysis.checks import a_problem
 from p2px.errors import ProblemError, StorageError
 from p2px.parallel import on_root, together
@@ -28,10 +29,15 @@ def read_log(folder: Path, problem: Problem, salvage: bool, verb: str) -> reader
     return on_root(comm, lambda: reader.read_log(folder, salvage=salvage))
 
 
-def bind(log: reader.Log, problem: Problem, adapt: Any) -> reader.Run:
-    """The run with points that can be followed, or an error that names the difference."""
-    if adapt is not None and not hasattr(adapt, "_problem"):
+def maker_of_meshes(model: Any, tags: Any, adapt: Any = None) -> Adapt | None:
+    """What makes the problems on adapted meshes again, from the arguments of a verb."""
+    if not isinstance(adapt, Adapt | None):
         raise ProblemError(f"adapt must be a p2px.Adapt(model, ...), not a {type(adapt).__name__}.")
+    return adapt if model is None else Adapt(model, tags=tags)
+
+
+def bind(log: reader.Log, problem: Problem, adapt: Adapt | None) -> reader.Run:
+    """The run with points that can be followed, or an error that names the difference."""
     binder = _Binder(problem, adapt)
     try:
         for part in (log, *log.branches):
@@ -44,13 +50,13 @@ def bind(log: reader.Log, problem: Problem, adapt: Any) -> reader.Run:
     except MismatchError as difference:
         raise StorageError(
             f"The run in {log.folder} belongs to another problem: {difference}. Give the problem "
-            "that it was made with, and adapt= if its mesh was adapted. To go on with another "
-            "problem, load it with its own and then use p2px.transfer."
+            "that it was made with, or for an adapted mesh the first problem and model=. To go on "
+            "with another problem, load it with its own and then use p2px.transfer."
         ) from None
     if binder.strangers:
         warnings.warn(
             f"Some points in {log.folder} lie on other meshes than the problem's. They can be read "
-            "and drawn; to follow them too, pass adapt=p2px.Adapt(model) to load.",
+            "and drawn; to follow them too, pass model= to load.",
             stacklevel=3,
         )
     return run
@@ -63,7 +69,7 @@ def check_continuable(run: reader.Run) -> None:
             if point.problem is None:
                 raise StorageError(
                     f"The run in {run.log.folder} has points on an adapted mesh. Give resume the "
-                    "problem on the first mesh, and adapt=p2px.Adapt(model, ...)."
+                    "problem on the first mesh, and model=."
                 )
             ignored = (*BUILT_IN_OUTPUTS, "t")
             then, now = (
@@ -79,7 +85,7 @@ def check_continuable(run: reader.Run) -> None:
 
 
 class _Binder:
-    def __init__(self, problem: Problem, adapt: Any) -> None:
+    def __init__(self, problem: Problem, adapt: Adapt | None) -> None:
         self._problem, self._adapt = problem, adapt
         self._view = NodalView(problem._space.V)
         self.known: dict[str, reader.Binding | None] = {}

@@ -1,5 +1,6 @@
 """`load` and `resume`. The solver stack is imported only when there is a problem to solve."""
 
+from collections.abc import Callable, Sequence
 from importlib import import_module
 from os import PathLike
 from typing import TYPE_CHECKING, Any
@@ -23,7 +24,8 @@ def load(
     path: str | PathLike[str],
     problem: "Problem | None" = None,
     *,
-    adapt: Any = None,
+    model: "Callable[..., Problem] | None" = None,
+    tags: Sequence[Any] = (),
     salvage: bool = False,
 ) -> Branch | Diagram:
     """The branch, curve, trajectory or diagram that `save=` wrote, even if it has not ended.
@@ -33,26 +35,33 @@ def load(
         problem: The run's problem, on any number of ranks. With it, the points can be followed,
             switched and tracked. Without it they can be read and plotted, DOLFINx is not needed,
             and the call is not collective.
-        adapt: For points on adapted meshes, a `p2px.Adapt` with the model and tags from which
-            their problems are made again. `problem` is then the one on the first mesh.
+        model: For points on adapted meshes, `model(mesh, *tags)` as for `adapt`. `problem` is
+            then the one on the first mesh.
+        tags: The `MeshTags` of the first mesh that the model takes.
         salvage: Check every value, and if a file is damaged, keep the points that come before it.
 
     Raises:
         StorageError: If the run is missing, damaged, of a newer format or of another problem.
     """
     if problem is None:
-        if adapt is not None:
-            raise ProblemError("adapt= needs the problem on the first mesh too. Pass it to load.")
+        if model is not None:
+            raise ProblemError("model= needs the problem on the first mesh too. Pass it to load.")
         return reader.read(path, salvage=salvage)
     from p2px.analysis import binding
 
     log = binding.read_log(folder.absolute(path), problem, salvage, "load")
     log.warn_of_damage()
-    return binding.bind(log, problem, adapt).result()
+    return binding.bind(log, problem, binding.maker_of_meshes(model, tags)).result()
 
 
 def resume(
-    path: str | PathLike[str], problem: "Problem", *, salvage: bool = False, **options: Any
+    path: str | PathLike[str],
+    problem: "Problem",
+    *,
+    model: "Callable[..., Problem] | None" = None,
+    tags: Sequence[Any] = (),
+    salvage: bool = False,
+    **options: Any,
 ) -> Branch | Diagram:
     """The saved run, carried on to its end in the same folder, on any number of ranks.
 
@@ -62,6 +71,8 @@ def resume(
     Args:
         path: The run's folder.
         problem: The run's problem. If the mesh was adapted, the one on the first mesh.
+        model: As for `load`, for a run that started on an adapted mesh. `adapt=` brings its own.
+        tags: As for `load`.
         salvage: If a file is damaged, go on from the last point before it and drop the later ones.
         **options: Those of the verb that made the run, in place of the saved ones. A function as
             `stop` and an `Adapt` cannot be saved, and must be given again.
@@ -91,7 +102,7 @@ def resume(
             f"The run in {log.folder} had {' and '.join(f'{name}=' for name in missing)}, which "
             "cannot be saved. Give it to resume again, or give None to go on without it."
         )
-    run = binding.bind(log, problem, options.get("adapt"))
+    run = binding.bind(log, problem, binding.maker_of_meshes(model, tags, options.get("adapt")))
     if has_ended:
         return run.result()
     binding.check_continuable(run)

@@ -48,7 +48,7 @@ class SavedSpace:
         """There is no DOLFINx space to make one in."""
         raise ProblemError(
             "This point was loaded without its problem. Use p2px.load(path, problem), "
-            "and add adapt= if it lies on an adapted mesh."
+            "and add model= if it lies on an adapted mesh."
         )
 
     def snapshot(self, array: NDArray[np.float64]) -> Snapshot:
