@@ -22,8 +22,9 @@ EIGENVALUES = 6
 GELFAND_STEP, GELFAND_END = 1.1, 4.0
 MU_END, MU_STEPS = 0.2, 10
 
-# Schnakenberg's cold hexagons, from one λ down to another.
-HEXAGONS_STEP, HEXAGONS_START, HEXAGONS_END = 0.25, 3.15, 2.7
+# Schnakenberg's cold hexagons, from λ = START up and round their fold, until min u = END. Below
+# λ = 3.06 lies a crossing that the mesh unfolds, and programs would leave it by different ways.
+HEXAGONS_STEP, HEXAGONS_START, HEXAGONS_END = 0.25, 3.15, 3.0
 
 
 def square_cells(size):
@@ -31,15 +32,15 @@ def square_cells(size):
     return max(2, round((math.sqrt(size) - 1) / 2))
 
 
-def land(peak_at, lam, slope):
-    """The λ at which `peak_at(λ)` is GELFAND_END, by secants. Peers end here, off the clock."""
-    miss = peak_at(lam) - GELFAND_END
+def land(value_at, end, lam, slope):
+    """The λ at which `value_at(λ)` is `end`, by secants. Peers end here, off the clock."""
+    miss = value_at(lam) - end
     for _ in range(20):
         if abs(miss) < 1e-9:
             return lam
         change = -miss / slope
         lam, last_miss = lam + change, miss
-        miss = peak_at(lam) - GELFAND_END
+        miss = value_at(lam) - end
         slope = (miss - last_miss) / change
     raise RuntimeError("the end of the branch was not found")
 

@@ -101,10 +101,13 @@ class Script:
         rates = [-self.eps.getEigenvalue(i).real for i in range(protocol.EIGENVALUES)]
         return sorted(rates, reverse=True)
 
-    def peak_at(self, lam):
-        self.lam.value = lam
-        self.newton(tolerance=1e-11)
-        return self.u.max()
+    def land(self, value, end, slope):
+        def value_at(lam):
+            self.lam.value = lam
+            self.newton(tolerance=1e-11)
+            return value()
+
+        return protocol.land(value_at, end, float(self.lam.value), slope)
 
     def follow(self, step, is_done, eigenvalues):
         """The measurements, and the last step taken."""
@@ -134,7 +137,7 @@ def branch(size, eigenvalues=False):
         protocol.GELFAND_STEP, lambda: script.u.max() >= protocol.GELFAND_END, eigenvalues
     )
     slope = taken[script.u.argmax()] / taken[-1]
-    answers = {"lam": protocol.land(script.peak_at, float(script.lam.value), slope)}
+    answers = {"lam": script.land(script.u.max, protocol.GELFAND_END, slope)}
     if eigenvalues:
         answers["eigenvalues"] = script.growth_rates()
     return result | {"answers": answers}
@@ -143,11 +146,12 @@ def branch(size, eigenvalues=False):
 def hexagons(size):
     script = Script(equations.hexagons(size))
     script.newton()
-    result, _ = script.follow(
-        -protocol.HEXAGONS_STEP, lambda: script.lam.value <= protocol.HEXAGONS_END, True
+    u = script.u[::2]
+    result, taken = script.follow(
+        protocol.HEXAGONS_STEP, lambda: u.min() >= protocol.HEXAGONS_END, eigenvalues=True
     )
-    script.peak_at(protocol.HEXAGONS_END)
-    return result | {"answers": {"min": script.u[::2].min(), "max": script.u[::2].max()}}
+    lam = script.land(u.min, protocol.HEXAGONS_END, taken[2 * u.argmin()] / taken[-1])
+    return result | {"answers": {"lam": lam, "max": u.max()}}
 
 
 def factorisation(size):

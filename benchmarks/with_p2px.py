@@ -74,13 +74,13 @@ def fold_curve(size):
 
 
 def hexagons(size):
-    bounds = (protocol.HEXAGONS_END, None)
+    bounds = {"min": (None, protocol.HEXAGONS_END)}
     result, found = measure(
         size,
         lambda size: start(equations.hexagons(size)),
-        lambda point: follow(point, protocol.HEXAGONS_STEP, bounds, direction=-1),
+        lambda point: follow(point, protocol.HEXAGONS_STEP, bounds),
     )
-    return result | {"answers": {"min": found[-1]["min"], "max": found[-1]["max"]}}
+    return result | {"answers": {"lam": found[-1]["lam"], "max": found[-1]["max"]}}
 
 
 def strip(size, periodic=None, constrained=False):

@@ -71,7 +71,8 @@ def branch(size, eigenvalues=False):
                 if eigenvalues:
                     problem.growth_rates()
         (lam0, peak0), (lam1, peak1) = path[-2:]
-        answers = {"lam": protocol.land(problem.peak_at, lam1, (peak1 - peak0) / (lam1 - lam0))}
+        slope = (peak1 - peak0) / (lam1 - lam0)
+        answers = {"lam": protocol.land(problem.peak_at, protocol.GELFAND_END, lam1, slope)}
         if eigenvalues:
             answers["eigenvalues"] = problem.growth_rates()
         return result | problem.counts(len(path) - 1) | {"answers": answers}
