@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from p2px.errors import ProblemError
 from p2px.plot import canvas, curves, style
+from p2px.plot.geometry import Floats, Indices
 from p2px.results.branch import Branch
 from p2px.results.point import Point
 from p2px.results.trajectory import Trajectory
@@ -17,6 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _GROUP = "p2px-branch"
+_PIECES = 8  # of a smooth line, between two computed points
 
 
 def diagram(
@@ -27,6 +30,7 @@ def diagram(
     colors: Sequence[str] | str | None = None,
     marks: dict[str, Point] | None = None,
     legend: bool = True,
+    smooth: bool = True,
     xlabel: str | None = None,
     ylabel: str | None = None,
     title: str | None = None,
@@ -47,6 +51,7 @@ def diagram(
         colors: A matplotlib colour for all, for each branch or for each argument.
         marks: Points to name in the picture, as `{text: point}`.
         legend: Whether to draw the legend.
+        smooth: Whether to join the points by monotone cubics, or else by straight lines.
         xlabel, ylabel, title: Matplotlib text, in place of the names.
         ax: The axes to draw into. Several calls may share them.
         file: Where to write the figure: .png, .pdf, .svg, ...
@@ -60,7 +65,12 @@ def diagram(
 
     def paint(ax: Axes) -> None:
         for item, label, colour in zip(items, item_labels, item_colours, strict=True):
-            add_result(ax, item, names, label, colour)
+            add_result(ax, item, names, label, colour, smooth)
+        box = ax.dataLim.get_points().copy()
+        constant = np.abs(box[1] - box[0]) < 1e-9 * np.abs(box[0])
+        if constant.any():  # do not magnify rounding errors into a curve
+            ax.update_datalim(box * (1 + np.outer([-1e-3, 1e-3], constant)))
+            ax.autoscale_view()
         for text, point in (marks or {}).items():
             _add_mark(ax, text, point[names[0]], point[names[1]])
         ax.set_xlabel(style.literal(names[0]) if xlabel is None else xlabel)
@@ -74,7 +84,12 @@ def diagram(
 
 
 def add_result(
-    ax: Axes, item: Any, names: tuple[str, str], label: str | None = None, colour: str | None = None
+    ax: Axes,
+    item: Any,
+    names: tuple[str, str],
+    label: str | None = None,
+    colour: str | None = None,
+    smooth: bool = True,
 ) -> None:
     """Draw one branch, trajectory or point."""
     xs, ys = (np.atleast_1d(item[name]) for name in names)
@@ -87,7 +102,7 @@ def add_result(
     if isinstance(item, Trajectory):
         ax.plot(xs, ys, color=colour, linewidth=1.5)
     elif isinstance(item, Branch):
-        _add_branch(ax, item, names, colour)
+        _add_branch(ax, item, names, colour, smooth)
     elif item.kind in style.MARKS:
         add_special(ax, item.kind, xs, ys)
     else:
@@ -103,26 +118,50 @@ def add_legend(ax: Axes) -> None:
     canvas.add_legend(ax, [*style.LINES, *(mark.label for mark in style.MARKS.values())])
 
 
-def _add_branch(ax: Axes, branch: Branch, names: tuple[str, str], colour: str) -> None:
+def _add_branch(
+    ax: Axes, branch: Branch, names: tuple[str, str], colour: str, smooth: bool
+) -> None:
     points = np.column_stack([branch[name] for name in names])
+    kinds = np.array([point.kind for point in branch], dtype=str)
     origin = curves.origin(branch)
     joined = all(name in origin for name in names)
-    for state, first, last in curves.stretches(branch):
-        part = points[first : last + 1]
-        if joined and first == 0:
-            part = np.vstack([[origin[name] for name in names], part])
-            add_special(ax, "branch", *part[0])
+    if joined:
+        points = np.vstack([[origin[name] for name in names], points])
+        kinds = np.array(["branch", *kinds])
+    # A norm has a corner where its branch crosses another, and so has a curve at its cusp.
+    corners = np.flatnonzero(np.isin(kinds, ["branch", "cusp"]) & (kinds != branch.kind))
+    pieces = _PIECES if smooth and 2 < len(points) < 500 and np.isfinite(points).all() else 1
+    path = _interpolate(points, corners) if pieces > 1 else points
+    stretches = curves.stretches(branch)
+    for state, first, last in stretches:
+        part = path[(first and first + joined) * pieces : (last + joined) * pieces + 1]
         look = style.LINES[state]
         (line,) = ax.plot(*part.T, color=colour, marker="." if len(part) == 1 else "", **look)
         if state == curves.STABLE:
             line.set_zorder(2.1)
         else:  # mirror images coincide, and must not fill each other's gaps to look stable
             line.set_gapcolor(ax.get_facecolor())
-        _add_key(ax, state, **look)
-    kinds = np.array([point.kind for point in branch])
+        if branch.kind == "regular" or len(stretches) > 1 or state != curves.STABLE:
+            _add_key(ax, state, **look)
     for kind in style.MARKS:
         if kind != branch.kind and kind in kinds:
             add_special(ax, kind, *points[kinds == kind].T)
+
+
+def _interpolate(points: Floats, corners: Indices) -> Floats:
+    """A curve that is monotone from point to point, so it shows no fold that was not found."""
+    from scipy.interpolate import PchipInterpolator
+
+    extent = np.ptp(points, axis=0)
+    chords = np.hypot(*(np.diff(points, axis=0) / np.where(extent > 0, extent, 1)).T)
+    length = np.r_[0, np.cumsum(chords + 1e-9)]
+    fine = np.interp(np.arange(len(chords) * _PIECES + 1) / _PIECES, range(len(points)), length)
+    path = np.empty((len(fine), 2))
+    for first, last in pairwise(np.union1d(corners, [0, len(chords)])):
+        known, wanted = slice(first, last + 1), slice(first * _PIECES, last * _PIECES + 1)
+        path[wanted] = PchipInterpolator(length[known], points[known])(fine[wanted])
+    path[::_PIECES] = points
+    return path
 
 
 def add_special(ax: Axes, kind: str, xs: Any, ys: Any) -> None:

@@ -215,7 +215,7 @@ def add_legend(ax: Axes, order: Sequence[str] = ()) -> None:
         for columns in (1, 2):
             legend = ax.legend(handles, labels, loc="best", ncols=columns)
             legend.get_frame().set_linewidth(0.5)
-            box = legend.get_window_extent()
+            box = legend.get_window_extent().padded(0.04 * ax.figure.dpi)  # markers have a size
             hides = (len(path) and path.intersects_bbox(box, filled=False) for path in paths)
             if box.width < ax.bbox.width and box.height < ax.bbox.height and not any(hides):
                 return

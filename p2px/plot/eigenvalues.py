@@ -11,6 +11,7 @@ from p2px.errors import ProblemError
 from p2px.plot import bifurcation, canvas, curves, fields, style
 from p2px.results.branch import Branch
 from p2px.results.point import Point
+from p2px.results.spectrum import Spectrum
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,7 +41,7 @@ def spectrum(
         comm, count = curves.communicator([source]), sum(p.eigenvalues.size for p in source)
     elif isinstance(source, Point):
         comm, count = source._state.space.comm, source.eigenvalues.size
-    elif hasattr(source, "_modes"):
+    elif isinstance(source, Spectrum):
         comm, count = source._space.comm, len(source.values)
     else:
         raise ProblemError(

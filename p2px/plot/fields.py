@@ -14,6 +14,7 @@ from p2px.plot import canvas, geometry, style
 from p2px.plot.geometry import Floats
 from p2px.results.point import Point
 from p2px.results.snapshot import Snapshot
+from p2px.results.spectrum import Spectrum
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -76,7 +77,7 @@ def solution(
         file: Where to write the figure: .png, .pdf, .svg, ...
     """
     comm, snapshot, heading = _field(point, mode, part)
-    symbol = "mode" if mode is not None or hasattr(point, "_modes") else "u"
+    symbol = "mode" if mode is not None or isinstance(point, Spectrum) else "u"
     look = Look(component, label, limits, cmap, colorbar, arrows, style, levels, view, symbol)
 
     def paint(ax: Axes) -> None:
@@ -184,7 +185,7 @@ def _field(source: Any, mode: int | None, part: str) -> tuple[Any, Snapshot | No
         if mode is None:
             return space.comm, space.snapshot(source._state.arrays["u"]), title
         array = _critical_mode(source, mode)
-    elif hasattr(source, "_modes"):
+    elif isinstance(source, Spectrum):
         space, mode = source._space, mode or 0
         if not 0 <= mode < len(source.values):
             raise ProblemError(f"There is no mode {mode}: the spectrum has {len(source.values)}.")

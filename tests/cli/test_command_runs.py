@@ -77,6 +77,7 @@ def test_a_run_in_progress_is_read_without_the_solver_stack(run):
     assert len(ET.parse("going-paraview/going.pvd").findall(".//DataSet")) == 2
 
 
+@pytest.mark.slow
 def test_a_diagram_is_drawn_whole_or_by_branch(run, capsys):
     with Recorder("tree", MPI.COMM_WORLD, HEADER, content="diagram") as tree:
         for number, points in enumerate([run, run[:2]]):

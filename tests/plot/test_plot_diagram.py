@@ -32,7 +32,7 @@ def legend(ax):
 
 
 def test_stability_changes_exactly_at_the_folds(ax):
-    plot.diagram(s_curve(count=9), y="a", ax=ax)
+    plot.diagram(s_curve(count=9), y="a", smooth=False, ax=ax)
     assert drawn(ax, "-") == [[[-2, -2], [1.125, -1.5], [2, -1]], [[-2, 1], [-1.125, 1.5], [2, 2]]]
     assert drawn(ax, "--") == [[[2, -1], [1.375, -0.5], [0, 0], [-1.375, 0.5], [-2, 1]]]
     assert drawn(ax, marker="o") == [[[2, -1], [-2, 1]]]
@@ -59,10 +59,28 @@ def test_stability_is_never_guessed(points, expected):
     assert [state for state, _, _ in curves.stretches(branch)] == expected
 
 
+def test_smooth_lines_are_nearer_the_true_curve_and_never_pass_a_fold(ax):
+    plot.diagram(s_curve(count=13), y="a", ax=ax)
+    [(lam, a)] = [np.array(line).T for line in drawn(ax, "--")]
+    assert (lam[0], lam[-1]) == (2, -2)
+    assert (np.diff(lam) <= 0).all()
+    knots = np.linspace(-1, 1, 7)
+    straight = np.interp(a, knots, knots**3 - 3 * knots)
+    assert abs(lam - (a**3 - 3 * a)).max() < 0.5 * abs(straight - (a**3 - 3 * a)).max()
+
+
+def test_a_norm_keeps_its_corner_at_a_branch_point(ax):
+    rows = [(lam, abs(lam), "regular" if lam else "branch", 0) for lam in (-2, -1, 0, 1, 2)]
+    plot.diagram(polygon(*rows), ax=ax)
+    [(lam, norm)] = [np.array(line).T for line in drawn(ax, "-")]
+    np.testing.assert_allclose(norm, abs(lam), atol=1e-9)
+
+
 def test_a_branch_is_joined_to_the_point_that_it_leaves(ax):
     origin = {"origin": {"lam": 1.0, "mu": -1.0, "l2": 0.0}}
     plot.diagram(polygon((2, 1, "regular", 0), (3, 2, "regular", 0), notes=origin), ax=ax)
-    assert drawn(ax, "-") == [[[1, 0], [2, 1], [3, 2]]]
+    [line] = drawn(ax, "-")
+    assert (line[0], line[-1]) == ([1, 0], [3, 2])
     assert drawn(ax, marker="s") == [[[1, 0]]]
 
 
@@ -71,7 +89,7 @@ def test_a_tracked_curve_shows_its_two_parameters_and_marks_only_its_cusp(ax):
     plot.diagram(polygon(*rows, kind="fold", free_parameter="mu"), ax=ax)
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("lam", "mu")
     assert drawn(ax, "None") == [[[2, -2]]]
-    assert legend(ax) == ["fold curve", "stable", "cusp"]
+    assert legend(ax) == ["fold curve", "cusp"]
 
 
 def test_labels_and_colours_carry_over_between_calls(ax):
@@ -91,6 +109,11 @@ def test_trajectories_and_lone_points(ax):
     assert drawn(ax, "-", "None") == [[[0, 0], [1, 2]]]
     assert drawn(ax, marker=".") == [[[1, 2]]]
     assert [(text.get_text(), text.xy) for text in ax.texts] == [("end", (1, 2))]
+
+
+def test_rounding_errors_are_not_magnified(ax):
+    plot.diagram(polygon(*[(i, 2 + 1e-11 * (i % 2), "regular", 0) for i in range(4)]), ax=ax)
+    assert np.ptp(ax.get_ylim()) > 1e-3
 
 
 def test_the_legend_hides_no_curve(ax):

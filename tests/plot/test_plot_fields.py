@@ -1,6 +1,5 @@
 import sys
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,6 +12,7 @@ from PIL import Image, ImageSequence
 from p2px import plot
 from p2px.errors import ProblemError
 from p2px.plot import geometry, spatial, style
+from p2px.results.spectrum import Spectrum
 
 
 @pytest.fixture
@@ -141,7 +141,7 @@ def test_modes_of_a_hopf_point_and_of_a_spectrum(part, factor, ax):
     space = box(4)
     x = space.sample(lambda x: x[0])
     hopf = point(space, lambda x: x[1], kind="hopf", arrays={"mode0": 3 * x, "mode1": -4 * x})
-    spectrum = SimpleNamespace(values=[1, -1 - 2j], _space=space, _modes=[x, (3 - 4j) * x])
+    spectrum = Spectrum(np.array([1, -1 - 2j]), space, [x, (3 - 4j) * x])
     plot.solution(hopf, mode=0, part=part, ax=ax)
     assert ax.get_title() == "Hopf point, lam = 1"
     plot.solution(spectrum, mode=1, part=part, ax=ax)
@@ -182,6 +182,7 @@ def test_the_spectrum_along_a_branch(ax):
         plot.spectrum(point(box(1), lambda x: x[0]), ax=ax)
 
 
+@pytest.mark.slow
 def test_a_movie_keeps_the_folds_and_one_colour_scale(tmp_path):
     plot.movie(s_curve(box(8, 1)), file=tmp_path / "a.gif", max_frames=5, fps=4, dpi=50)
     with Image.open(tmp_path / "a.gif") as movie:
