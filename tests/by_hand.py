@@ -10,7 +10,7 @@ from dolfinx import fem, mesh
 from p2px.analysis.saving import Recorder
 from p2px.problem.sampling import snapshot
 from p2px.results.point import Point, State
-from p2px.results.statistics import Statistics
+from p2px.statistics import Statistics
 
 HEADER = {"parameter": "lam", "kind": "regular", "free_parameter": None, "options": {}}
 

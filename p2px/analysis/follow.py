@@ -11,7 +11,7 @@ from p2px.analysis.walk import Walk
 from p2px.errors import ProblemError
 from p2px.results.branch import Branch
 from p2px.results.point import Point
-from p2px.results.statistics import Statistics
+from p2px.statistics import Statistics
 
 
 def follow(point: Point, parameter: str, **options: Unpack[Given]) -> Branch:

@@ -9,11 +9,11 @@ from p2px.parallel import on_root, together
 from p2px.problem import fingerprint, portable
 from p2px.problem.sampling import NodalView
 from p2px.results.point import Point
-from p2px.results.statistics import Statistics
 from p2px.results.storage import folder, journal
 from p2px.results.storage.reader import Run
 from p2px.results.storage.states import rescue
 from p2px.results.storage.writer import Writer
+from p2px.statistics import Statistics
 
 
 class Recorder:

@@ -14,7 +14,7 @@ from p2px.errors import ConvergenceError, ProblemError
 from p2px.linalg.layout import Array
 from p2px.problem.equations import Equations
 from p2px.results.point import Point
-from p2px.results.statistics import Statistics
+from p2px.statistics import Statistics
 from p2px.systems.scales import Units
 
 Points = Generator[Point, None, str]

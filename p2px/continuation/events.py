@@ -13,6 +13,7 @@ from p2px.continuation.arc import lagrange_weights
 from p2px.continuation.segment import Segment
 from p2px.continuation.system import TURN, Node, Purpose, Signal
 from p2px.errors import ConvergenceError
+from p2px.linalg.layout import Array
 
 _MAX_SAMPLES = 400
 
@@ -52,14 +53,13 @@ def find_events(segment: Segment, resolution: float) -> list[Event]:
             continue
         settled.append((signal.key, left.s, right.s))
         del attempts[signal.key]
-        x = segment.arc(s).at(s)
-        same = [e for e in events if segment.metric.coincide(e.node.x, x, resolution)]
-        # The same signal twice is two events, however close.
-        same = [e for e in same if all(other.key != signal.key for other in e.signals)]
-        if same:
-            min(same, key=lambda event: abs(event.node.s - s)).signals.append(signal)
-        elif node := _zero(segment, signal, left, right, s):
-            events.append(Event(node, [signal]))
+        event = _event_at(segment, events, signal, segment.arc(s).at(s), resolution)
+        if event is None and (node := _zero(segment, signal, left, right, s)):
+            event = _event_at(segment, events, signal, node.x, resolution)
+            if event is None:
+                events.append(event := Event(node))
+        if event is not None:
+            event.signals.append(signal)
     raise ConvergenceError("The step holds too many events.")
 
 
@@ -86,6 +86,16 @@ def distance_to_next_zero(segment: Segment) -> float:
     pairs = [(signal.value(first), signal.value(last)) for signal in segment.signals()]
     falling = [(a, b) for a, b in pairs if np.isfinite(a) and a * b > 0 and abs(b) < abs(a)]
     return min((segment.length * b / (a - b) for a, b in falling), default=np.inf)
+
+
+def _event_at(
+    segment: Segment, events: list[Event], signal: Signal, x: Array, resolution: float
+) -> Event | None:
+    """The event that a signal's zero at x joins. One signal twice is two events, however close."""
+    metric = segment.metric
+    open_to_it = [event for event in events if all(s.key != signal.key for s in event.signals)]
+    same = [event for event in open_to_it if metric.coincide(event.node.x, x, resolution)]
+    return min(same, key=lambda event: metric.norm(event.node.x - x), default=None)
 
 
 def _sign_changes(segment: Segment, signal: Signal) -> Iterator[tuple[Node, Node]]:
@@ -128,26 +138,28 @@ def _zero(segment: Segment, signal: Signal, left: Node, right: Node, s: float) -
     """The zero between two close samples, by secant steps along the cubic that joins them."""
     if signal.key == TURN:  # its estimate is already the zero of the interpolated tangent
         return segment.observe(segment.interpolated(s), Purpose.ROOT)
-    history = [(node.s, signal.value(node)) for node in (left, right)]
-    slope = (history[1][1] - history[0][1]) / (right.s - left.s)
+    values = {node.s: signal.value(node) for node in (left, right)}
+    span = abs(values[left.s] - values[right.s])
     best: tuple[float, Node] | None = None
-    for _ in range(6 if np.isfinite(slope) else 0):
+    for _ in range(12 if np.isfinite(span) else 0):
         node = segment.observe(segment.interpolated(s), Purpose.ROOT)
         value = signal.value(node)
-        if len(history) > 2 and value != history[-1][1]:
-            slope = (value - history[-1][1]) / (s - history[-1][0])
-        history.append((s, value))
-        shift = -value / slope
-        if not left.s - segment.width <= s + shift <= right.s + segment.width:
+        if not np.isfinite(value):
             break
-        if abs(shift) <= 2e-8:
-            moved = segment.interpolated(s + shift)
+        # Where two growth rates cross, the signal has a kink, and then two secants disagree.
+        others = sorted(values, key=lambda other: abs(other - s))[:2]
+        shifts = [value * (s - t) / (values[t] - value or np.nan) for t in others]
+        if abs(shifts[0]) <= signal.slack(node) and abs(shifts[0] - shifts[1]) <= 5e-10:
+            moved = segment.interpolated(s + float(np.mean(shifts)))
             moved.observation = node.observation
             return moved
         if best is None or abs(value) < best[0]:
             best = abs(value), node
-        s += shift
-    if best and best[0] <= 0.01 * abs(history[1][1] - history[0][1]):
+        values[s] = value
+        s = _next_trial(values, s + shifts[0], segment.width)
+        if s in values:
+            break
+    if best and best[0] <= 0.01 * span:
         return best[1]  # as near as rounding lets it get
     if not signal.may_jump:
         warnings.warn(
@@ -158,6 +170,16 @@ def _zero(segment: Segment, signal: Signal, left: Node, right: Node, s: float) -
             stacklevel=2,
         )
     return None
+
+
+def _next_trial(values: dict[float, float], secant: float, width: float) -> float:
+    """The secant's zero if it is within the tightest bracket, else the middle of that."""
+    positions = sorted(values)
+    brackets = [(p, q) for p, q in pairwise(positions) if (values[p] > 0) != (values[q] > 0)]
+    low, high = min(brackets, key=lambda bracket: bracket[1] - bracket[0])
+    # A sample that all but hit the zero may have been given the wrong side of it.
+    slack = 0.01 * width * (len(values) < 5)
+    return secant if low - slack < secant < high + slack else (low + high) / 2
 
 
 def _sample_a_dip(

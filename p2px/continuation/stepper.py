@@ -19,10 +19,10 @@ from p2px.continuation.segment import Segment
 from p2px.continuation.system import Mark, Node, Purpose, StalledError
 from p2px.errors import ConvergenceError
 from p2px.linalg.layout import Array
-from p2px.results.statistics import Statistics
+from p2px.statistics import Statistics
 
 # In scaled arclength.
-_FIRST, _LONGEST, _SHORTEST, _OFF_SPECIAL_POINT = 0.05, 0.2, 1e-9, 1e-3
+_FIRST, _LONGEST, _SHORTEST, _OFF_SPECIAL_POINT = 0.1, 0.35, 1e-9, 1e-3
 _SURVEY_EVERY = 4
 _PREDICTOR_FACTOR = 0.5
 

@@ -49,6 +49,8 @@ class Signal:
     value: Callable[[Node], float]
     may_jump: bool = False
     """Whether a change of sign without a zero, as at a pole, is to be expected."""
+    slack: Callable[[Node], float] = lambda _: 2e-8
+    """How far from the zero the event's observation may be taken. Its state is exact anyway."""
 
 
 TURN = "turn"

@@ -9,7 +9,7 @@ from p2px.errors import ConvergenceError, ProblemError
 from p2px.linalg.layout import Array
 from p2px.linalg.matrix import each
 from p2px.linalg.options import PREFIX, SolverOptions, in_database
-from p2px.results.statistics import Statistics
+from p2px.statistics import Statistics
 
 _SHORT_OF_WORKSPACE = (-8, -9, -11, -12, -14, -15, -17, -20)  # values of MUMPS's INFOG(1)
 _ZERO_PIVOT = (-6, -10)

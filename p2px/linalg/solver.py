@@ -12,7 +12,7 @@ from p2px.linalg.krylov import fgmres
 from p2px.linalg.layout import Array
 from p2px.linalg.operator import Operator
 from p2px.linalg.options import SolverOptions
-from p2px.results.statistics import Statistics
+from p2px.statistics import Statistics
 
 
 class Solver:

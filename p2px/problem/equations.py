@@ -19,7 +19,7 @@ from p2px.problem.matrices import Matrices
 from p2px.problem.problem import Problem
 from p2px.problem.space import assign
 from p2px.problem.validation import BUILT_IN_OUTPUTS
-from p2px.results.statistics import Statistics
+from p2px.statistics import Statistics
 
 IDLE = ""
 """As the last varying parameter, one that is in no equation: it makes a curve of a single point."""

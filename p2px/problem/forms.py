@@ -5,7 +5,7 @@ they are.
 """
 
 from collections import OrderedDict
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,11 +17,11 @@ from petsc4py import PETSc
 from p2px.linalg.layout import Array
 from p2px.problem import compat
 from p2px.problem.calculus import directional, is_zero, with_fixed_quadrature
+from p2px.problem.compiling import compiled
 from p2px.problem.conditions import Phase
 from p2px.problem.problem import Problem
 from p2px.problem.space import assign
 
-JIT_OPTIONS = {"cffi_extra_compile_args": ["-O3", "-g0"], "timeout": 300}
 Key = tuple[Any, ...]
 """("G",), ("constraint", name) and so on: see `Forms._written`."""
 
@@ -84,9 +84,10 @@ class Forms:
             if is_zero(symbolic):
                 result = None
             elif isinstance(symbolic, ufl.Form):
-                result = fem.form(symbolic, jit_options=JIT_OPTIONS)
+                result = compiled(self.space.comm, partial(fem.form, symbolic))
             else:
-                result = fem.Expression(symbolic, self._points(*key), comm=self._mesh.comm)
+                make = partial(fem.Expression, symbolic, self._points(*key), comm=self.space.comm)
+                result = compiled(self.space.comm, make)
             self._compiled[key, order, names] = result
         return self._compiled[key, order, names]
 

@@ -14,7 +14,7 @@ from p2px.linalg.options import SolverOptions
 from p2px.linalg.solver import Solver
 from p2px.problem.calculus import contains
 from p2px.problem.forms import Forms, Key
-from p2px.results.statistics import Statistics
+from p2px.statistics import Statistics
 
 
 class Matrices:

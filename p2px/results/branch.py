@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from p2px.results import table
 from p2px.results.point import Point
-from p2px.results.statistics import Statistics
+from p2px.statistics import Statistics
 
 
 @dataclass(frozen=True, eq=False, repr=False)

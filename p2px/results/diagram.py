@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from p2px.results import table
 from p2px.results.branch import Branch
 from p2px.results.point import Point
-from p2px.results.statistics import Statistics
+from p2px.statistics import Statistics
 
 
 @dataclass(frozen=True, eq=False)

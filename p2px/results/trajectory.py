@@ -37,7 +37,7 @@ class Trajectory(Branch):
     """
 
     # Made as Trajectory(points, stop_reason, statistics), where a step that is no frame has
-    # State(space, NotKept()).
+    # State(space, NotKept()). A point's residual is the norm of G there, which `load` checks.
     parameter: str = field(default="t", init=False)
 
     @property

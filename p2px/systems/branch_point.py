@@ -14,11 +14,12 @@ import numpy as np
 from p2px.continuation.system import Node, StalledError
 from p2px.linalg.kernel import Deflated, as_rows, near_kernel
 from p2px.linalg.layout import Array, orthonormal, padded
+from p2px.linalg.shifted import shifted
 from p2px.problem.equations import Equations
 from p2px.results.point import Point
 from p2px.systems.base import stored_direction, stored_modes
 from p2px.systems.critical import CriticalCurve
-from p2px.systems.scales import Units
+from p2px.systems.scales import SHIFT, Units
 from p2px.systems.watch import Watch
 
 
@@ -101,7 +102,7 @@ class BranchPointCurve(CriticalCurve):
         if notes["free_parameter"] == free and "slope" in notes["rates"]:
             slope = stored_direction(equations, point, "slope")[:-2]
             return self.join(y, np.array([mode, slope]), extras)
-        self.linearise(self.join(y, np.array([mode, 0 * mode]), extras), singular=True)
+        self.operator = shifted(equations.linearise(y), SHIFT * self.watch.rate)
         left = near_kernel(self.operator.transpose(), self._kernel)
         slope = -Deflated(self.operator, self._kernel, left).solve(equations.columns(y, [free])[0])
         # Of all the slopes, take that of the branch on which the point was found.

@@ -2,8 +2,8 @@
 
 The unknowns are the state, some auxiliary vectors, a few extra numbers and two parameters. The
 Jacobian is block triangular with G_u on its diagonal, so the factorisation of G_u serves. It is
-taken at a small shift, for which the corrector makes up. The auxiliary vectors need no
-normalisation: each update is merely held orthogonal to them.
+taken at a small shift, for which the corrector makes up. In place of a normalisation, each step
+of the auxiliary vectors is held orthogonal to them.
 """
 
 from collections.abc import Sequence
@@ -71,7 +71,7 @@ class CriticalCurve(OnEquations):
         raise NotImplementedError
 
     def gauges(self, vectors: Array) -> Array:
-        """Blocks of auxiliary vectors to which each update is orthogonal: 1 + `extras` of them."""
+        """Blocks of auxiliary vectors to which their steps are orthogonal: 1 + `extras` of them."""
         raise NotImplementedError
 
     def unfolding(self, extras: Array) -> Array | float:
@@ -108,12 +108,18 @@ class CriticalCurve(OnEquations):
         """The state within x."""
         return np.append(x[: self.equations.size], x[list(self._positions.values())])
 
+    def anchor(self, x: Array) -> None:
+        """See `System`. It fixes the auxiliary vectors' lengths and phases too."""
+        super().anchor(x)
+        self._anchor = x
+
     def residual(self, x: Array) -> Array:
         """See `System`."""
         y, vectors, extras = self.split(x)
         top = self.equations.residual(y) + self.unfolding(extras)
         blocks = np.vstack([top, self.auxiliary_equations(y, vectors, extras)])
-        return padded(self._pack(blocks), self._extras + 1)
+        gauges = self._core.dot(self._bordered.rows[:-1], (x - self._anchor)[: len(self._core)])
+        return np.append(self._pack(blocks), gauges)
 
     def derivative(self, x: Array, direction: Array) -> Array:
         """See `System`."""
@@ -165,7 +171,9 @@ class CriticalCurve(OnEquations):
         """See `System`."""
 
         def signal(kind: str) -> Signal:
-            return Signal(kind, lambda node: node.observation.tests[kind], may_jump=True)
+            return Signal(
+                kind, lambda node: node.observation.tests[kind], may_jump=kind == "bautin"
+            )
 
         return [signal(kind) for kind in nodes[0].observation.tests]
 

@@ -68,10 +68,16 @@ def spectral_signals(nodes: Sequence[Node], layout: Layout, weights: Array) -> l
         return [Signal(DETERMINANT, lambda node: node.observation.determinant())]
 
     def ranked(rank: int) -> Signal:
-        return Signal(("rank", rank), lambda node: node.observation.ranked(rank))
+        return Signal(("rank", rank), lambda node: node.observation.ranked(rank), slack=_slack)
 
     signals = [ranked(rank) for rank in range(max(min(counts) - 2, 0), max(counts) + 2)]
     return signals + _exchanges(nodes[0].observation, nodes[-1].observation, layout, weights)
+
+
+def _slack(node: Node) -> float:
+    """A Hopf point's frequency comes from the observation, so that has to be closer."""
+    values = node.observation.values
+    return 2e-10 if len(values) and values[np.abs(values.real).argmin()].imag else 1e-7
 
 
 def _exchanges(first: Stability, last: Stability, layout: Layout, weights: Array) -> list[Signal]:
@@ -99,6 +105,6 @@ def _exchanges(first: Stability, last: Stability, layout: Layout, weights: Array
             likeness = np.abs(layout.dot(shape, seen.vectors[:, :size]))
             return seen.real_part(int(likeness.argmax())) if likeness.max() > 0.5 else np.nan
 
-        return Signal(("mode", index), value, may_jump=True)
+        return Signal(("mode", index), value, may_jump=True, slack=_slack)
 
     return [following(int(index)) for index in np.flatnonzero(crossed)]

@@ -144,7 +144,8 @@ def lock(folder: Path) -> IO[bytes]:
     except BlockingIOError:
         file.close()
         raise StorageError(
-            f"Another run is writing to {folder}. Wait for it to end, or save to another folder."
+            f"Another run is writing to {folder}. Wait for it to end, close it if it is an "
+            "iterator from p2px.steps, or save to another folder."
         ) from None
     except OSError as error:
         warnings.warn(

@@ -13,13 +13,13 @@ import numpy as np
 from p2px.results.branch import Branch
 from p2px.results.diagram import Diagram, Junction
 from p2px.results.point import Point, Space, State
-from p2px.results.statistics import Statistics
 from p2px.results.storage import folder as files
 from p2px.results.storage import journal, records
 from p2px.results.storage.folder import DamageError
 from p2px.results.storage.meshes import SavedSpace
 from p2px.results.storage.states import Pick, Placement, StoredArrays
 from p2px.results.trajectory import NotKept, Trajectory
+from p2px.statistics import Statistics
 
 Binding = tuple[Any, Space, Placement]
 """What the points of one mesh get: their problem, its space, and the way to their values."""

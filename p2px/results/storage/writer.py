@@ -13,11 +13,11 @@ from p2px.errors import StorageError
 from p2px.parallel import on_root
 from p2px.results import table
 from p2px.results.point import Point, State
-from p2px.results.statistics import Statistics
 from p2px.results.storage import arrays, journal, meshes, reader, records
 from p2px.results.storage import folder as files
 from p2px.results.storage.layout import Layout
 from p2px.results.storage.states import Placement, StoredArrays, rescue
+from p2px.statistics import Statistics
 
 _SECONDS_BETWEEN_FLUSHES = 5.0  # quick steps would spend their time waiting for the disk
 

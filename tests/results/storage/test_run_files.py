@@ -15,9 +15,9 @@ from by_hand import HEADER, assert_ramps, line_space, point_with, ramp, save
 from p2px.analysis.saving import Continuer, Recorder
 from p2px.errors import ProblemError, StorageError
 from p2px.results.diagram import Diagram
-from p2px.results.statistics import Statistics
 from p2px.results.storage import reader
 from p2px.results.trajectory import NotKept, Trajectory
+from p2px.statistics import Statistics
 
 COMM = MPI.COMM_WORLD
 
