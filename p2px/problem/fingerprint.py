@@ -19,30 +19,32 @@ from p2px.results.point import Point
 _PUSH = 1e-2  # of the solution's size
 
 
-def take(point: Point) -> dict[str, Any]:
+def take(point: Point, size: float | None = None) -> dict[str, Any]:
     """Numbers that identify the equations near a point, on any partition. Collective."""
     space, u = point.problem._space, point._state.arrays["u"]
-    push = _PUSH * _size(point, u) * _smooth_shape(space)
-    with _equations(point) as equations:
+    size = size or _size(point, u)
+    push = _PUSH * size * _smooth_shape(space)
+    # Where G is not defined the result is NaN, which agrees with everything.
+    with _equations(point) as equations, np.errstate(all="ignore"):
         y = equations.state(u, point.parameters)
         pushed = y + equations.state(push, {})
         change = (equations.residual(pushed) - equations.residual(y))[: equations.size]
-    with np.errstate(all="ignore"):
         terms = push[space.free] * change
-        work, scale = space.comm.allreduce(np.array([terms.sum(), abs(terms).sum()]))
-    return {"constraints": sorted(point.problem.constraints), "work": work, "scale": scale}
+        work, scale = space.comm.allreduce(np.array([terms.sum(), abs(terms).sum()])).tolist()
+    constraints = sorted(point.problem.constraints)
+    return {"constraints": constraints, "size": size, "work": work, "scale": scale}
 
 
 def compare(point: Point, saved: Mapping[str, Any]) -> None:
     """Raise a `MismatchError` unless the point's problem has this fingerprint. Collective."""
-    now = take(point)
+    now = take(point, saved["size"])
     if now["constraints"] != saved["constraints"]:
         raise MismatchError(
             f"the constraints are on {saved['constraints']} in the run, "
             f"and on {now['constraints']} now"
         )
     difference = abs(now["work"] - saved["work"])
-    if difference > 1e-6 * saved["scale"] + 1e-9 * abs(saved["work"]):
+    if difference > 1e-6 * saved["scale"]:
         raise MismatchError(
             f"the points solve G = 0, but G differs next to them, by {difference:.1e} on a scale "
             f"of {saved['scale']:.1e}. A coefficient or a term has changed"
@@ -67,9 +69,8 @@ def check_solves(point: Point, label: str) -> None:
         noisy = y.copy()
         noisy[: equations.size] *= 1 + 1e-13 * space.random(0)
         residual = equations.residual(y)
-        norm, rounding = (
-            _norm(equations, values) for values in (residual, equations.residual(noisy) - residual)
-        )
+        norm = _norm(equations, residual)
+        rounding = _norm(equations, equations.residual(noisy) - residual)
     if not norm <= 10 * (point.residual + rounding) + 1e-13:
         raise MismatchError(
             f"the residual of {label} is {norm:.1e}, where it was {point.residual:.1e}. "
@@ -93,7 +94,8 @@ def _largest(point: Point, values: Array) -> float:
 
 
 def _size(point: Point, u: Array) -> float:
-    return _largest(point, u) or 1.0
+    """The solver's unit for the field stands in where u is zero up to rounding."""
+    return max(_largest(point, u), point._state.notes.get("units", {}).get("field", 0.0)) or 1.0
 
 
 def _smooth_shape(space: Any) -> Array:

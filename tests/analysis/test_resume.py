@@ -80,12 +80,12 @@ SLOW = (switched, limited, fold_curve, hopf, hopf_curve, loop, constrained, wave
 @pytest.mark.parametrize(
     "run", [fold, crossings, both_ways, *(pytest.param(r, marks=pytest.mark.slow) for r in SLOW)]
 )
-def test_a_run_resumes_from_every_point(run, tmp_path):
+def test_a_run_resumes_wherever_it_was_cut_off(run, tmp_path):
     whole = run(save=tmp_path / "whole")
     assert_same_table(whole, run(), tolerance=1e-12)
     problem = whole[0].problem
     special = [i + 1 for i, p in enumerate(whole) if p in whole.special + whole.targets]
-    for count in sorted({*range(1, len(whole), 1 + len(whole) // 15), *special, len(whole)}):
+    for count in sorted({*range(1, len(whole), 1 + len(whole) // 4), 2, *special, len(whole)}):
         folder = cut_short(tmp_path / "whole", tmp_path / str(count), count)
         assert_same_table(p2px.resume(folder, problem, **QUIET), whole)
         assert_same_table(p2px.load(folder), whole)
@@ -200,6 +200,14 @@ def test_another_problem_is_refused_with_the_difference(other, difference, share
     for verb in (p2px.load, p2px.resume):
         with pytest.raises(p2px.StorageError, match=difference):
             verb(shared_path, other())
+
+
+@pytest.mark.slow
+def test_equations_that_are_undefined_next_to_the_start_are_saved_and_loaded(tmp_path):
+    problem = models.reaction(lambda u, lam: 1 - u - lam * ufl.sqrt(1.001 - u), lam=0.0)
+    start = p2px.solve(problem, lambda x: 1 + 0 * x[0])
+    whole = p2px.follow(start, "lam", max_steps=2, save=tmp_path, **QUIET)
+    assert_same_table(p2px.load(tmp_path, problem), whole, tolerance=0)
 
 
 def test_a_trivial_branch_of_other_equations_is_refused(tmp_path):

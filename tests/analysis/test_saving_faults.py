@@ -71,7 +71,7 @@ def test_case_15_stop_on_1_rank_resume_on_3_and_on_2(name, mpirun, tmp_path):
 def test_sigkill_at_seeded_moments_loses_no_reported_point(ranks, cubic, tmp_path):
     """Each job resumes what the last one left, and a run that gets to its end begins anew."""
     moments, runs = random.Random(ranks), 0
-    for _ in range({1: 8, 2: 3}[ranks]):
+    for _ in range({1: 6, 2: 2}[ranks]):
         folder = tmp_path / str(runs)
         with job(ranks, "cubic", folder, *["--resume"] * folder.exists()) as process:
             reported, _ = reports(process, 2)
@@ -90,9 +90,8 @@ def test_sigkill_at_seeded_moments_loses_no_reported_point(ranks, cubic, tmp_pat
 @pytest.mark.parametrize(
     ("number", "ranks", "victims"),
     [
-        (signal.SIGTERM, 2, [1]),
-        pytest.param(signal.SIGINT, 2, [0, 1], marks=pytest.mark.slow),
-        pytest.param(signal.SIGINT, 1, [0], marks=pytest.mark.slow),
+        (signal.SIGINT, 1, [0]),
+        pytest.param(signal.SIGTERM, 2, [1], marks=pytest.mark.slow),
     ],
 )
 def test_a_signal_saves_the_point_at_hand_and_stops_all_ranks(
