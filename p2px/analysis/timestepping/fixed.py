@@ -1,0 +1,121 @@
+"""Linearly implicit steps of one length, at the price of one solve each.
+
+A step is one chord iteration on the two-step backward formula (BDF2), from the linear
+extrapolation of the last two states. That is of second order however old the Jacobian is.
+"""
+
+from contextlib import closing
+
+import numpy as np
+
+from p2px.analysis.timestepping.controlled import Controlled
+from p2px.analysis.timestepping.flow import Flow, Memory
+from p2px.errors import ConvergenceError
+from p2px.linalg.layout import Array
+
+_ACCURATE = 0.05  # the part of a step's correction that its iteration may leave undone
+_REPAIRABLE = 0.2  # the part that a second iteration can make up for
+_REPAIRS = 12  # second iterations that cost about as much as a factorisation
+_STEPS_BETWEEN_CHECKS = 25
+_BRIDGE_TOLERANCE = 1e-3
+
+
+class Fixed:
+    """Steps on from the state `y` at the time `t`. Times between two steps are interpolated."""
+
+    def __init__(self, flow: Flow, t: float, y: Array, dt: float) -> None:
+        self.t, self.y = t, y
+        self._flow, self._dt, self._origin = flow, dt, t
+        self._shift = 1.5 / dt
+        self._count = self._repairs = 0
+        self._newest = self._previous = y
+
+    @property
+    def is_between_steps(self) -> bool:
+        """Whether `y` is interpolated."""
+        return self._origin + self._count * self._dt - self.t > 1e-6 * self._dt
+
+    def advance(self, limit: float) -> None:
+        """Go to the end of the next step, or to the limit if that comes first."""
+        if not self.is_between_steps:
+            self._step()
+        end = self._origin + self._count * self._dt
+        self.t = limit if limit < end + 1e-6 * self._dt else end
+        self.y = self._newest
+        if self.is_between_steps:
+            self.y = self._newest + (self._previous - self._newest) * (end - self.t) / self._dt
+
+    def memory(self) -> Memory:
+        """For `recall`."""
+        numbers = {"origin": self._origin, "count": self._count, "repairs": self._repairs}
+        states = {"newest": self._newest, "previous": self._previous}
+        return self._flow.memory() | Memory(numbers, states)
+
+    def recall(self, memory: Memory) -> None:
+        """Go on as another stepper would have."""
+        self._flow.recall(memory)
+        self._origin, self._count, self._repairs = (
+            memory.numbers[name] for name in ("origin", "count", "repairs")
+        )
+        self._newest, self._previous = memory.states["newest"], memory.states["previous"]
+
+    def close(self) -> None:
+        """It holds nothing to free."""
+
+    def _step(self) -> None:
+        y, previous = self._newest, self._previous
+        try:
+            if self._count:
+                new = self._implicit(2 * y - previous, (4 * y - previous) / 3)
+            else:  # Euler steps of two thirds of the length have the same matrix
+                first = self._implicit(y, y)
+                new = (first + self._implicit(first, first)) / 2
+        except ConvergenceError:
+            new = self._bridge()
+        self._newest, self._previous, self._count = new, y, self._count + 1
+        self._flow.gauge.see(new)
+
+    def _implicit(self, y: Array, base: Array) -> Array:
+        """Solve shift M (y - base) + F(y) = 0 from a guess, as a rule with one iteration."""
+        flow, gauge, shift = self._flow, self._flow.gauge, self._shift
+        is_fresh = not flow.has_shift(shift) or self._repairs >= _REPAIRS
+        is_due, first = self._count % _STEPS_BETWEEN_CHECKS == 0, None
+        for _ in range(5):
+            if is_fresh:
+                flow.factorise(y, shift)
+                self._repairs = 0
+            defect = flow.defect(y, shift * (y - base))
+            update = -flow.solve(defect)
+            trial = y + update
+            left = flow.defect(trial, shift * (trial - base))
+            # This costs nothing, but it may misjudge rows of different kinds.
+            looks_accurate = flow.rough_size(left) <= _ACCURATE * flow.rough_size(defect)
+            if (looks_accurate and not is_due) or flow.is_rounding(trial, left):
+                return trial
+            scales, length, error = gauge.scales(trial), 1.0, np.inf
+            if np.isfinite(flow.rough_size(left)):
+                following = -flow.solve(left)
+                length, error = gauge.length(update, scales), gauge.length(following, scales)
+            first = first or length
+            if error <= _ACCURATE * min(first, 1.0):
+                return trial
+            if error <= _REPAIRABLE * min(length, 0.25):
+                self._repairs += 1
+                repaired: Array = trial + following
+                if np.isfinite(flow.layout.norm(flow.force(repaired))):
+                    return repaired
+            if error < 0.5 * length:
+                y = trial
+            elif is_fresh:
+                break
+            is_fresh = is_due = True
+        raise ConvergenceError("The step is too long for the nonlinearity.")
+
+    def _bridge(self) -> Array:
+        """Cross one step with error control, which also tells a hard step from a blow-up."""
+        flow, start = self._flow, self._origin + self._count * self._dt
+        flow.equations.statistics.rejected_steps += 1
+        with closing(Controlled(flow, start, self._newest, _BRIDGE_TOLERANCE, self._dt)) as inner:
+            while inner.t < start + self._dt:
+                inner.advance(start + self._dt)
+            return inner.y
