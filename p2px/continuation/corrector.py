@@ -72,7 +72,7 @@ class Corrector:
     def tangent(self, x: Array, row: Array) -> Array:
         """The unit tangent on the side of `row`."""
         tangent = self.system.solve(self.system.layout.unit(-1), row)
-        if not (self._exact and self.linearised_at is x):
+        if not self._exact or self.metric.norm(x - self.linearised_at) > 1e-11:
             iteration, _ = self._iterate(
                 lambda t: self.system.derivative(x, t), tangent, row, 1e-10
             )

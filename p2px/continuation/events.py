@@ -49,7 +49,15 @@ def find_events(segment: Segment, resolution: float) -> list[Event]:
         known = np.isfinite([signal.value(left), signal.value(right)]).all()
         attempts[signal.key] += 1
         if right.s - left.s > segment.width * (1 if known else 0.02) and attempts[signal.key] < 40:
-            _narrow(segment, s, left, right, bisect=attempts[signal.key] % 5 == 0)
+            try:
+                _narrow(segment, s, left, right, bisect=attempts[signal.key] in range(4, 40, 2))
+            except ConvergenceError:
+                # The branches may miss each other by less than the resolution, as where a mesh
+                # splits a multiple point. Then samples farther apart bridge the gap.
+                widest = resolution / segment.metric.separation(left.x, left.tangent)
+                if segment.width >= widest:
+                    raise
+                segment.width = min(4 * segment.width, widest)
             continue
         settled.append((signal.key, left.s, right.s))
         del attempts[signal.key]
@@ -75,7 +83,7 @@ def ends_on_event(segment: Segment, resolution: float) -> bool:
             ahead = segment.length * b / (a - b)
             if abs(ahead) < 0.25 * segment.width:
                 return True
-            if segment.metric.coincide(last.x, last.x + ahead * last.tangent, resolution):
+            if segment.metric.separation(last.x, ahead * last.tangent) <= resolution:
                 crossed, pending = crossed or ahead < 0, pending or ahead > 0
     return crossed and pending
 
@@ -94,7 +102,7 @@ def _event_at(
     """The event that a signal's zero at x joins. One signal twice is two events, however close."""
     metric = segment.metric
     open_to_it = [event for event in events if all(s.key != signal.key for s in event.signals)]
-    same = [event for event in open_to_it if metric.coincide(event.node.x, x, resolution)]
+    same = [e for e in open_to_it if metric.separation(x, e.node.x - x) <= resolution]
     return min(same, key=lambda event: metric.norm(event.node.x - x), default=None)
 
 

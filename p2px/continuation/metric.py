@@ -64,12 +64,13 @@ class Metric:
         """Weights for a change relative to each part's scale, or to its size if that is larger."""
         return self._spread(1 / np.maximum(self.scales, self.sizes(x)) ** 2)
 
-    def coincide(self, x: Array, y: Array, resolution: float) -> bool:
-        """Whether two solutions are one, to a relative resolution in the parameter."""
+    def separation(self, x: Array, change: Array) -> float:
+        """The resolution at which x and x + change are just told apart. It is relative to the
+        parameter's size, and ten times coarser in the other unknowns."""
         sizes = self.sizes(x)
-        allowed = 10 * resolution * np.maximum(sizes, self.scales)
-        allowed[-1] = resolution * max(sizes[-1], 0.01 * self.scales[-1])
-        return bool((self.sizes(x - y) <= allowed)[self._counted].all())
+        units = 10 * np.maximum(sizes, self.scales)
+        units[-1] = max(sizes[-1], 0.01 * self.scales[-1])
+        return float((self.sizes(change) / units)[self._counted].max())
 
     def _spread(self, factors: Array) -> Array:
         weights = np.zeros(len(self.layout))

@@ -28,7 +28,8 @@ class Segment:
         for node in (*self.before, first, last):
             node.s = self.position(node.x)
         self.length = last.s
-        self.width = 0.01 * min(self.length, 0.2)
+        self.strain = strain(self.metric, first, last)
+        self.width = min(0.25 * self.length, 0.01 * self.length / max(self.strain, 1e-9), 2e-3)
 
     def position(self, x: Array) -> float:
         """The value of s."""
@@ -62,10 +63,14 @@ class Segment:
         corrector, guess = self.corrector, self.arc(s).at(s)
         singular = self.system.is_singular(self.nodes[-1])
         self.system.anchor(guess)
-        corrector.linearise(guess, singular)
+        if corrector.singular:
+            corrector.linearise(guess, singular)
         x = corrector.correct(guess, self.row)
-        if self.metric.norm(x - corrector.linearised_at) > 0.005 * self.width:
+        for _ in range(2):  # near a branch point, an old factorisation underrates the error
             corrector.linearise(x, singular)
+            x, linearised = corrector.correct(x, self.row), x
+            if self.metric.norm(x - linearised) < 1e-8:
+                break
         node = Node(x, corrector.tangent(x, self.row), s=s)
         left, right = self.neighbours(s)
         if max(strain(self.metric, left, node), strain(self.metric, node, right)) > 2.5:

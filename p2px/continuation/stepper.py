@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from p2px.continuation.arc import Arc, strain
+from p2px.continuation.arc import Arc
 from p2px.continuation.corrector import Corrector
 from p2px.continuation.events import distance_to_next_zero, ends_on_event, find_events
 from p2px.continuation.levels import Level, passages
@@ -114,7 +114,7 @@ class Stepper:
         while True:
             try:
                 segment, pinned = self._attempt(length)
-                tension = 0.0 if self._blind else strain(self._metric, *segment.nodes)
+                tension = 0.0 if self._blind else segment.strain
                 if tension > 2:
                     raise ConvergenceError("The curve bends too sharply.")
                 if dodges < 2 and not pinned and ends_on_event(segment, self.settings.resolution):
@@ -160,14 +160,13 @@ class Stepper:
         self._system.anchor(x)
         corrector.linearise(x, singular)
         end = Node(x, corrector.tangent(x, row))
-        return Segment(corrector, self.before, node, self._observed(end, pinned)), pinned
-
-    def _observed(self, end: Node, pinned: bool) -> Node:
-        if self._blind or strain(self._metric, self.node, end) <= 2:
+        segment = Segment(corrector, self.before, node, end)
+        if self._blind or segment.strain <= 2:
             survey = pinned or (self._steps + 1) % _SURVEY_EVERY == 0
-            purpose = Purpose.SURVEY if survey else Purpose.STEP
-            end.observation = self._system.observe(end.x, [self.node], purpose)
-        return end
+            end.observation = self._system.observe(
+                x, [node], Purpose.SURVEY if survey else Purpose.STEP
+            )
+        return segment, pinned
 
     def _predict(self, row: Array, length: float) -> tuple[Array, bool]:
         node, before, metric = self.node, self.before, self._metric

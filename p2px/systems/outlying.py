@@ -53,9 +53,11 @@ class Collection:
                 *(i for i in pending[1:] if abs(values[i] - centre) < 0.6 * abs(centre)),
             ]
 
-            def count(found: Array, least: int = len(group)) -> int:
-                unstable = np.flatnonzero(found[: 3 * least + 6].real > 0)
-                return max(least, int(unstable.max(initial=-1)) + 1)
+            def count(found: Array, size: int = len(group), centre: complex = centre) -> int:
+                # A survey's value may have been a mirage, and then there is nothing near.
+                near = found[np.abs(found - centre) < 0.7 * abs(centre)]
+                unstable = np.flatnonzero(near[: 3 * size + 6].real > 0)
+                return max(min(size, len(near)), int(unstable.max(initial=-1)) + 1)
 
             request = Request(count, self._error, self._rate, depth=2)
             self._add(centre, request, vectors[group, : self._pencil.field.size])
@@ -74,7 +76,7 @@ class Collection:
             for _ in range(6):
                 modes, errors = explore(shifted(self._pencil, shift, "outlying"), self._rate, steps)
                 values = modes.values
-                sure = (errors < 0.2 * np.abs(values)) & (np.abs(values) > 0.9 * self._radius)
+                sure = (errors < 0.1 * np.abs(values)) & (np.abs(values) > 0.9 * self._radius)
                 # A stable mode is worth a shift only if it is less damped than those at hand.
                 pool = np.concatenate([self.values, values[sure]])
                 chosen = of_interest(pool, pool.real > 0) - len(self.values)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from p2px.continuation.system import Node, Signal
+from p2px.continuation.system import Node, Purpose, Signal
 from p2px.linalg.layout import Array, Layout
 
 DETERMINANT = "determinant"
@@ -30,7 +30,9 @@ class Stability:
     """The values nearest zero that the user has asked for."""
     start: Array | None = None
     """Fields from which to find the modes of a nearby solution."""
-    on_event: bool = False
+    purpose: Purpose = Purpose.STEP
+    forcing: float | None = None
+    """On an event: how strongly the parameter drives the critical mode. Zero at a branch point."""
     discovered: bool = False
     """Whether a survey has found a mode that was not being watched."""
 
@@ -43,7 +45,10 @@ class Stability:
     def real_part(self, index: int) -> float:
         """Of one of the values, with the sign that the count gives it."""
         part, noise = float(self.values[index].real), float(self.noise[index])
-        return part if self.on_event or abs(part) > noise else -noise
+        if self.purpose is Purpose.ROOT or abs(part) > noise:
+            return part
+        # A rate that only touches zero sinks into the noise near it, and has not changed sign.
+        return np.nan if self.purpose is Purpose.INSIDE else -noise
 
     def ranked(self, rank: int) -> float:
         """The real part of the mode with so many to its right. It is continuous along a branch."""

@@ -1,6 +1,7 @@
 """Branches of steady states."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -65,12 +66,28 @@ class Steady(OnEquations):
 
     def observe(self, x: Array, near: Sequence[Node], purpose: Purpose) -> Stability:
         """See `System`."""
-        return self.watch.look(
+        forcing = (
+            self._forcing()
+            if purpose is Purpose.ROOT and near[0].tangent[-1] * near[1].tangent[-1] <= 0
+            else None
+        )
+        seen = self.watch.look(
             self.operator,
             [node.observation for node in near],
             purpose,
             lambda mode: is_motion(self.equations, x, mode),
         )
+        return replace(seen, forcing=forcing)
+
+    def _forcing(self) -> float:
+        """The part of F_λ outside the Jacobian's range, in the problem's units."""
+        operator, units = self.operator, self.units
+        pencil, change = operator.pencil, self._bordered.columns[0]
+        for _ in range(3):  # each pass leaves the critical part, and a thousandth of the rest
+            part = operator.shift * operator.solve(change, 1e-8)
+            change = pencil.apply_mass(part)
+        size = float(pencil.field.norm(part[: pencil.field.size], pencil.weights))
+        return size * units.parameters[self.equations.names[-1]] / (units.field * self.watch.rate)
 
     def is_singular(self, node: Node) -> bool:
         """See `System`."""
@@ -106,18 +123,20 @@ class Steady(OnEquations):
         return spectral_signals(nodes, self.equations.space.layout, self.equations.forms.weights)
 
     def marks(self, node: Node, signals: Sequence[Signal]) -> list[Mark]:
-        """A turn at which one rate crosses zero is a fold. A turn alone is a pitchfork, seen from
-        its bent branch; it and every other real crossing are branch points."""
+        """A turn at which one rate crosses zero, driven by the parameter, is a fold. Any other turn
+        is a pitchfork, seen from its bent branch; it and every real crossing are branch points."""
         seen: Stability = node.observation
         rate = self.watch.rate
         crossings = [abs(signal.value(node)) for signal in signals if signal.key != TURN]
         turns = len(crossings) < len(signals)
-        spread = max((value for value in crossings if np.isfinite(value)), default=1e-4 * rate)
+        spread = max((value for value in crossings if np.isfinite(value)), default=0.0)
+        spread = max(spread, 1e-4 * rate * (turns and not crossings))
         critical = np.abs(seen.values.real) <= 1.01 * spread + 1e-7 * rate + 10 * seen.noise
         real = np.abs(seen.values.imag) <= 1e-4 * rate
         stationary, oscillatory = np.flatnonzero(critical & real), np.flatnonzero(critical & ~real)
         marks = []
-        if turns and len(stationary) <= 1 and (crossings or not len(stationary)):
+        driven = bool(crossings) and (seen.forcing is None or seen.forcing > 1e-6)
+        if turns and (not len(stationary) or (len(stationary) == 1 and driven)):
             marks.append(Mark("fold", stationary))
         elif len(stationary) or not len(oscillatory):
             marks.append(Mark("branch", stationary))

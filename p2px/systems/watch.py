@@ -124,7 +124,7 @@ class Watch:
             parity=parity,
             recorded=recorded[np.lexsort((-recorded.imag, -recorded.real))],
             start=central.start,
-            on_event=purpose is Purpose.ROOT,
+            purpose=purpose,
             discovered=discovered,
         )
 
@@ -224,8 +224,10 @@ def _without_neutral(
     neutral = np.zeros(len(sizes), bool)
     for index in np.flatnonzero(sizes < 1e-4 * rate):
         neutral[index] = is_symmetry(seen.vectors[index])
-    if near and not near[0].on_event:
-        earlier = len(near[0].neutral) + np.count_nonzero(np.abs(near[0].values) <= near[0].noise)
+    if near:
+        earlier = len(near[0].neutral)
+        if seen.purpose in (Purpose.STEP, Purpose.SURVEY) and len(near) == 1:  # a whole step apart
+            earlier += int(np.count_nonzero(np.abs(near[0].values) <= near[0].noise))
         for index in np.argsort(sizes):
             if np.count_nonzero(neutral) < earlier and sizes[index] <= seen.noise[index]:
                 neutral[index] = True
