@@ -16,6 +16,7 @@ from p2px.analysis.adapt_rounds import Rounds
 from p2px.analysis.stretch import Course, Points
 from p2px.analysis.transfer import carried, with_notes
 from p2px.errors import ConvergenceError
+from p2px.problem.meshes.resources import TooManyMeshesError
 from p2px.results.point import Point
 from p2px.systems.watch import Watch
 
@@ -55,7 +56,7 @@ class _Remesher:
                 memory = point._state.notes["memory"]
                 if point.kind != self._course.kind:
                     eventful = True
-                    with suppress(ConvergenceError):
+                    with suppress(ConvergenceError, TooManyMeshesError):
                         point = Rounds(point, self._settings, along=True).error_bar()
                 if memory is None:
                     yield point
@@ -108,7 +109,7 @@ class _Remesher:
                         "from an adapted point, or use a smaller tol or every.",
                         point,
                     )
-        except ConvergenceError as error:
+        except (ConvergenceError, TooManyMeshesError) as error:
             self._say(f"The mesh could not be adapted, and stays for now. {error}", point, "failed")
             moved = point
         if shortfall := rounds.shortfall(moved):

@@ -10,6 +10,7 @@ from p2px.parallel import together
 from p2px.problem.meshes.bisection import Forest
 from p2px.problem.meshes.family import Family, Member, sums_by_origin
 from p2px.problem.meshes.planning import Planner
+from p2px.problem.meshes.resources import TooManyMeshesError, has_room_for_meshes
 from p2px.problem.periodic import axes_of
 from p2px.problem.problem import Problem
 from p2px.results.point import Point
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from p2px.analysis.adapt import Adapt
 
 _MOST_ROUNDS = 40
+_LARGE = 10_000  # cells, from which the memory of the last round's meshes is freed at once
 _GROWTH = 4  # of the cells in one round: the error's distribution is not known further ahead
 _AIM = 0.7  # of the tolerance, so that a round seldom falls just short
 _CEILINGS = {
@@ -53,7 +55,7 @@ class Rounds:
         member, point = self._family.start, self._point
         best = None
         for count in range(_MOST_ROUNDS):
-            halved = self._family.halved(member)
+            halved = self._halved(member)
             latest = estimate(point, self._settings._problem(halved), self._along)
             stuck = (
                 best is not None
@@ -86,7 +88,7 @@ class Rounds:
 
     def reference_problem(self) -> Problem:
         """The model on the point's mesh with its edges halved."""
-        return self._settings._problem(self._family.halved(self._family.start))
+        return self._settings._problem(self._halved(self._family.start))
 
     def shortfall(self, point: Point) -> str | None:
         """What to tell the user if the tolerance is not met."""
@@ -101,6 +103,14 @@ class Rounds:
             f"The estimated error is {point.error:.2g} with {point.unknowns} unknowns, which is "
             f"above tol={tol:g}. {remedy}"
         )
+
+    def _halved(self, member: Member) -> Member:
+        if not has_room_for_meshes(self._comm, tidy=self._cells(member.mesh) > _LARGE):
+            raise TooManyMeshesError(
+                "MPI is running out of communicators, as each point keeps its mesh. Adapt less "
+                "often, or use steps(..., save=...) and let go of the points."
+            )
+        return self._family.halved(member)
 
     def _remeshed(
         self, member: Member, halved: Member, latest: Estimate

@@ -23,3 +23,19 @@ def ghosting_partitioner() -> Any:
         return create_cell_partitioner(GhostMode.shared_facet, 2)
     except TypeError:  # 0.9 does not ask how many cells may share a facet
         return create_cell_partitioner(GhostMode.shared_facet)
+
+
+def release_ufl_caches() -> None:
+    """Let go of the meshes of forms that UFL has differentiated.
+
+    In Python 3.13, `singledispatchmethod` keeps every object that it has been called on. Newer
+    UFL uses it for its algorithms, which remember the expressions that they have seen.
+    """
+    import ufl.corealg
+
+    base = getattr(getattr(ufl.corealg, "dag_traverser", None), "DAGTraverser", None)
+    classes = [base] if base else []
+    for each in classes:
+        classes += each.__subclasses__()
+        for method in vars(each).values():
+            getattr(method, "_method_cache", {}).clear()

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
+from weakref import WeakSet
 
 import basix
 import basix.ufl
@@ -17,6 +18,9 @@ UNTAGGED = np.iinfo(np.int64).min
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
+
+made_meshes: WeakSet[Any] = WeakSet()
+"""The meshes from `distribute` that are still in memory."""
 
 
 @dataclass(frozen=True)
@@ -90,6 +94,7 @@ def distribute(comm: Any, arrays: MeshArrays | None) -> tuple[Any, list[Any]]:
         e=ufl.Mesh(shape.element(shape=(gdim,))),
         partitioner=compat.ghosting_partitioner() if comm.size > 1 else None,
     )
+    made_meshes.add(mesh)
     wanted = comm.gather(np.array(mesh.topology.original_cell_index))
     rows = comm.scatter(arrays and [[t.values[some] for t in arrays.tags] for some in wanted])
     tags = [
