@@ -77,8 +77,8 @@ class Controlled:
         return gauge.length((y - self.y) * self._flow.differential, gauge.scales(y))
 
     def _allowed(self, y: Array) -> Array:
-        """The error allowed in each component. It is small against the step's own change too, or long
-        steps would damp a small perturbation of an unstable state."""
+        """The error allowed in each component. It is small against the step's own change too,
+        or long steps would damp a small perturbation of an unstable state."""
         change, gauge = max(self._change(y), self._pace[0]), self._flow.gauge
         allowed: Array = gauge.scales(y) * min(self._tol, self._tol**0.5 / 3 * change)
         return np.maximum(allowed, gauge.noise + 1e-140)

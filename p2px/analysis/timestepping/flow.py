@@ -85,8 +85,11 @@ class Flow:
             for index, name in self._phases.items():
                 rows[index] = equations.forms.vector(("row", name))
                 defect[size + index] = self.pencil.field.dot(rows[index], rate[:size]) / self.shift
-            self._operator = Bordered(old.core, old.columns, rows, old.corner)
-            self._operator.solved_columns = old.solved_columns
+            # A speed's column grows with the pattern, as the generator does.
+            norms = self.pencil.field.norm(np.array([rows, old.rows]))
+            growth = np.where(norms.all(axis=0), norms[0] / norms[1], 1.0)[:, None]
+            self._operator = Bordered(old.core, growth * old.columns, rows, old.corner)
+            self._operator.solved_columns = growth * old.solved_columns
         return defect
 
     def factorise(self, y: Array, shift: float) -> None:

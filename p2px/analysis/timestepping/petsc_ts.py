@@ -19,7 +19,7 @@ _NEWTON_ITERATIONS = 6
 
 
 class TimeStepper:
-    """One TS. `allowed(y)` gives the error that each component may have in a step that ends near y."""
+    """One TS. `allowed(y)` is the error that each component may have in a step to y."""
 
     def __init__(self, flow: Flow, t: float, y: Array, allowed: Callable[[Array], Array]) -> None:
         self.is_stale = False

@@ -23,8 +23,8 @@ from p2px.problem.equations import Equations
 from p2px.problem.phases import dormant_phases
 from p2px.problem.problem import Problem
 from p2px.results.point import Point, State
-from p2px.statistics import Statistics
 from p2px.results.trajectory import NotKept, Trajectory
+from p2px.statistics import Statistics
 
 _FRAMES = 100
 _STEPS_BETWEEN_PHASE_CHECKS = 10
@@ -107,7 +107,7 @@ class Run:
         return result
 
     def _follow(self, steps: Iterator[Point], interrupts: Interrupts) -> str:
-        plan, stop = self._plan, self._plan.stop
+        plan = self._plan
         for point in steps:
             self._release(as_frame=False)
             t, is_first = point["t"], not self._points
@@ -119,12 +119,15 @@ class Run:
                 self._release(as_frame=True)
             if t >= plan.t_end:
                 break
-            if stop is not None and not is_first:
-                if self._comm.allreduce(together(self._comm, lambda p=point: bool(stop(p)))):
-                    return "stop"
+            if not is_first and self._stops_at(point):
+                return "stop"
             if interrupts.requested():
                 return "interrupted"
         return "end"
+
+    def _stops_at(self, point: Point) -> bool:
+        stop, comm = self._plan.stop, self._comm
+        return bool(stop and comm.allreduce(together(comm, lambda: bool(stop(point)))))
 
     def _mark(self, t: float) -> int:
         return int(_FRAMES * t / self._plan.t_end + 1e-6)
@@ -235,8 +238,8 @@ class _Clock(Progress):
 def _stalled(trajectory: Trajectory, cause: ConvergenceError) -> IntegrationError:
     first, last = trajectory[0], trajectory[-1]
     error = IntegrationError(
-        f"The solution blows up, or ceases to exist, just after t = {last['t']:.9g}. {cause} Its L² "
-        f"norm has gone from {first['l2']:.3g} to {last['l2']:.3g}, and the residual from "
+        f"The solution blows up, or ceases to exist, just after t = {last['t']:.9g}. {cause} Its "
+        f"L² norm has gone from {first['l2']:.3g} to {last['l2']:.3g}, and the residual from "
         f"{first.residual:.3g} to {last.residual:.3g}. If you expect no blow-up, check the sign "
         "of G: the equation is M u_t = -G. The steps so far are in this error's `trajectory`."
     )
