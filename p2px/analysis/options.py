@@ -75,9 +75,16 @@ class Options:
         has_end = len(levels) > len(self.targets) or self.stop is not None
         default = STEPS_WITH_END if has_end else STEPS_WITHOUT_END
         max_steps = default if self.max_steps is None else self.max_steps
-        fixed = self.weight is not None
+        fixed, lag = self.weight is not None, 1e-8 if self.eigenvalues else 3e-6
         return Settings(
-            levels, self.step, self.max_step, max_steps, self.predictors, self.resolution, fixed
+            levels,
+            self.step,
+            self.max_step,
+            max_steps,
+            self.predictors,
+            self.resolution,
+            fixed,
+            lag,
         )
 
     def watch(self) -> Watch:

@@ -91,10 +91,10 @@ def onward(course: Course, origin: Point, ends: Sequence[Point]) -> Points:
         corrector.metric.rescale(np.array(memory["scales"]))
         before = None
         if memory["smooth"] and len(ends) > 1 and ends[-2].problem is last.problem:
-            before = restart.node_at(corrector, system, ends[-2], system.unknowns_of(ends[-2]))
+            before = _end_of_step(corrector, system, ends[-2])
             if ends[-2]._state.notes["leg"] != last._state.notes["leg"]:
                 before.tangent = -before.tangent
-        node = restart.node_at(corrector, system, last, system.unknowns_of(last))
+        node = _end_of_step(corrector, system, last)
         leg, first = last._state.notes["leg"], node
         if (
             origin.problem is last.problem
@@ -104,6 +104,20 @@ def onward(course: Course, origin: Point, ends: Sequence[Point]) -> Points:
         settings = options.settings(course.parameter)
         stepper = Stepper(corrector, settings, course.statistics, node, first, before, memory)
         return (yield from _points(stepper, system, leg))
+
+
+def _end_of_step(corrector: Corrector, system: restart.Curve, point: Point) -> Node:
+    """The node again, with the very tangent that the run had, which is not exact."""
+    node = restart.node_at(corrector, system, point, system.unknowns_of(point))
+    stored = restart.stored_tangent(system, point)
+    if (
+        stored is not None
+        and corrector.metric.norm(corrector.metric.unit(stored) - node.tangent) < 1e-3
+    ):
+        node.tangent = np.where(
+            corrector.metric.weights > 0, corrector.metric.unit(stored), node.tangent
+        )
+    return node
 
 
 def _points(stepper: Stepper, system: restart.Curve, leg: int) -> Points:

@@ -6,9 +6,13 @@ from p2px.linalg.layout import Array, Layout
 
 
 class Anderson:
-    """Keeps the history of one iteration, and judges it."""
+    """Keeps the history of one iteration, and judges it.
 
-    def __init__(self, layout: Layout, weights: Array, x: Array) -> None:
+    `inexactness` is how far the first update is from Newton's, relatively.
+    """
+
+    def __init__(self, layout: Layout, weights: Array, x: Array, inexactness: float = 1.0) -> None:
+        self._inexactness = inexactness
         self.x = self.best = x
         self.sizes: list[float] = []
         self._layout = layout
@@ -38,12 +42,14 @@ class Anderson:
 
     @property
     def contraction(self) -> float:
-        """The ratio of the last two updates. 1 at first."""
+        """The ratio of the last two updates."""
         return self.sizes[-1] / self.sizes[-2] if len(self.sizes) > 1 else 1.0
 
     @property
     def error(self) -> float:
         """An estimate of the error of `x`."""
+        if len(self.sizes) == 1:
+            return self.sizes[0] * min(1.0, self._inexactness + 100 * self.sizes[0])
         return self.sizes[-1] * min(1.0, max(2 * self.contraction, 0.01))
 
     @property

@@ -27,20 +27,36 @@ class Corrector:
         self.linearised_at: Array | None = None
         self.singular = False
         """Whether the last linearisation was for a special point."""
-        self._exact = False
+        self._inexactness = 1.0
 
     def linearise(self, x: Array, singular: bool = False) -> None:
-        """Factorise at x."""
-        self.linearised_at = None
-        self._exact = self.system.linearise(x, singular)
-        self.linearised_at, self.singular = x, singular
+        """Factorise at x, unless that was the last thing done."""
+        if self.linearised_at is not x or singular != self.singular:
+            self.linearised_at = None
+            self._inexactness = self.system.linearise(x, singular)
+            self.linearised_at, self.singular = x, singular
 
-    def correct(self, x: Array, row: Array, factorisations: int = 2) -> Array:
-        """The solution with the same value of row · x, with at most so many new factorisations."""
+    def lag(self, x: Array) -> float:
+        """How far from x the last linearisation was made."""
+        if self.linearised_at is None:
+            return np.inf
+        return 0.0 if self.linearised_at is x else self.metric.norm(x - self.linearised_at)
+
+    def correct(
+        self, x: Array, row: Array, factorisations: int = 2, tolerance: float = 0.0
+    ) -> Array:
+        """The solution with the same value of row · x, with at most so many new factorisations.
+
+        A `tolerance` above the corrector's own gives only a rough one.
+        """
         if self.linearised_at is None:
             self.linearise(x)
+        tolerance = max(tolerance, self.tolerance)
         while True:
-            iteration, converged = self._iterate(self.system.residual, x, row, self.tolerance)
+            inexactness = self._inexactness if self.linearised_at is x else 1.0
+            iteration, converged = self._iterate(
+                self.system.residual, x, row, tolerance, inexactness
+            )
             if converged:
                 return iteration.x
             if iteration.sizes == [np.inf]:
@@ -69,12 +85,18 @@ class Corrector:
                     kept = kept[: kept.index(iteration)]
         return [iteration.x for iteration in kept]
 
-    def tangent(self, x: Array, row: Array) -> Array:
-        """The unit tangent on the side of `row`."""
+    def tangent(self, x: Array, row: Array, accuracy: float = 1e-10) -> Array:
+        """The unit tangent on the side of `row`. Near a turn, it is exact whatever the accuracy."""
         tangent = self.system.solve(self.system.layout.unit(-1), row)
-        if not self._exact or self.metric.norm(x - self.linearised_at) > 1e-11:
+        if not abs(tangent[-1]) > 1e-2 * self.metric.scales[-1] * self.metric.norm(tangent):
+            accuracy = min(accuracy, 1e-10)
+        if self._inexactness + self.lag(x) > accuracy:
             iteration, _ = self._iterate(
-                lambda t: self.system.derivative(x, t), tangent, row, 1e-10
+                lambda t: self.system.derivative(x, t),
+                tangent,
+                row,
+                accuracy,
+                10 * self._inexactness + self.lag(x),
             )
             tangent = iteration.x if iteration.sizes[-1] <= min(iteration.sizes) else iteration.best
         if not np.isfinite(self.metric.norm(tangent)):
@@ -98,9 +120,14 @@ class Corrector:
         return Node(x, tangent, self.system.observe(x, near, purpose))
 
     def _iterate(
-        self, equations: Callable[[Array], Array], x: Array, row: Array, tolerance: float
+        self,
+        equations: Callable[[Array], Array],
+        x: Array,
+        row: Array,
+        tolerance: float,
+        inexactness: float,
     ) -> tuple[Anderson, bool]:
-        iteration = Anderson(self.system.layout, self.metric.error_weights(x), x)
+        iteration = Anderson(self.system.layout, self.metric.error_weights(x), x, inexactness)
         for _ in range(_CHORD_ITERATIONS):
             current = iteration.x
             residual = equations(current)

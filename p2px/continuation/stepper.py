@@ -38,6 +38,8 @@ class Settings:
     predictors: int
     resolution: float
     fixed_metric: bool
+    lag: float
+    """How far from a step's end its Jacobian may be taken."""
 
 
 @dataclass
@@ -151,21 +153,28 @@ class Stepper:
         singular = self._system.is_singular(node)
         self._system.anchor(node.x)
         guess, pinned = self._predict(row, length)
-        if corrector.linearised_at is not node.x:
+        if corrector.lag(node.x) > 1e-4:
             corrector.linearise(guess, singular)
-        x = corrector.correct(guess, metric.layout.unit(-1) if pinned else row)
+        # The last digits come from one Newton step with the new factorisation, whose solve is
+        # shared with the tangent's. So the Jacobian lags a little behind the solution.
+        plane = metric.layout.unit(-1) if pinned else row
+        x = corrector.correct(guess, plane, tolerance=0.0 if singular else self.settings.lag)
         distance = metric.dot(node.tangent, x - node.x)
         if distance <= 0 or (metric.norm(x - guess) > 0.3 * distance + 1e-9 and not self._blind):
             raise ConvergenceError("The corrector lands far from the prediction.")
         self._system.anchor(x)
         corrector.linearise(x, singular)
-        end = Node(x, corrector.tangent(x, row))
+        x = corrector.correct(x, plane)
+        end = Node(x, corrector.tangent(x, row, 10 * self.settings.lag))
         segment = Segment(corrector, self.before, node, end)
         if self._blind or segment.strain <= 2:
             survey = pinned or (self._steps + 1) % _SURVEY_EVERY == 0
-            end.observation = self._system.observe(
-                x, [node], Purpose.SURVEY if survey else Purpose.STEP
-            )
+            purpose = Purpose.SURVEY if survey else Purpose.STEP
+            end.observation = self._system.observe(x, [node], purpose)
+            if self._system.clearance(end) < 1e3 * corrector.lag(x):
+                corrector.linearise(x, singular)
+                end.tangent = corrector.tangent(x, row)
+                end.observation = self._system.observe(x, [node], purpose)
         return segment, pinned
 
     def _predict(self, row: Array, length: float) -> tuple[Array, bool]:
@@ -183,7 +192,7 @@ class Stepper:
         guess = self._ahead.pop(0) if self._ahead else None
         if guess is None and self.settings.predictors > 1 and length >= self._step:
             guesses = [predict(length * (k + 1)) for k in range(self.settings.predictors)]
-            if self.corrector.linearised_at is not node.x:
+            if self.corrector.lag(node.x) > 1e-4:
                 self.corrector.linearise(node.x, self._system.is_singular(node))
             inside = [g for g in guesses if not self._passed_bound(g)]
             if inside:

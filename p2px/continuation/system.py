@@ -85,8 +85,8 @@ class System(Protocol):
     def anchor(self, x: Array) -> None:
         """Measure phase conditions from x."""
 
-    def linearise(self, x: Array, singular: bool) -> bool:
-        """Factorise at x, which may be a special point. Returns whether `solve` is exact."""
+    def linearise(self, x: Array, singular: bool) -> float:
+        """Factorise at x, which may be a special point. Returns the relative error of `solve`."""
 
     def solve(self, right: Array, row: Array) -> Array:
         """Solve with the last linearisation, completed by `row`, for one vector or a block."""
@@ -96,6 +96,9 @@ class System(Protocol):
 
     def is_singular(self, node: Node) -> bool:
         """Whether the equations are singular there, for all that the observation shows."""
+
+    def clearance(self, node: Node) -> float:
+        """Roughly how far a node is from the nearest event, in scaled arclength."""
 
     def accept(self, last: Node, node: Node) -> bool:
         """Take note of a step. Returns whether that has cost the last linearisation."""

@@ -36,19 +36,23 @@ class Bordered:
         self.rows = rows
         self.corner = corner
         self.layout = core.layout.extended(len(columns))
+        self._solved: list[Array] = []
 
     def with_last_row(self, row: Array) -> "Bordered":
         """The operator with another last row. It shares the solves for the columns."""
         split = len(self.core.layout)
-        rows = np.vstack([self.rows[:-1], row[:split]])
-        other = Bordered(self.core, self.columns, rows, np.vstack([self.corner[:-1], row[split:]]))
-        other.solved_columns = self.solved_columns
+        rows, corner = self.rows.copy(), self.corner.copy()
+        rows[-1], corner[-1] = row[:split], row[split:]
+        other = Bordered(self.core, self.columns, rows, corner)
+        other._solved = self._solved
         return other
 
-    @cached_property
+    @property
     def solved_columns(self) -> Array:
         """The core's inverse on the columns."""
-        return self.core.invert(self.columns)
+        if not self._solved:
+            self._solved.append(self.core.invert(self.columns))
+        return self._solved[0]
 
     @cached_property
     def schur(self) -> Array:
@@ -68,7 +72,7 @@ class Bordered:
         head, tail = vectors[..., :split], vectors[..., split:]
         # A tangent's right-hand side is zero but for the border, and then needs no solve.
         if self.layout.sum(np.count_nonzero(head)):
-            head = self.core.invert(head)
+            head = self._invert_core(head)
         try:
             border = np.linalg.solve(self.schur, (tail - self._rows_on(head)).T).T
         except np.linalg.LinAlgError as error:
@@ -78,6 +82,14 @@ class Bordered:
             ) from error
         head = head - self.core.layout.combine(border, self.solved_columns)
         return np.concatenate([head, border], axis=-1)
+
+    def _invert_core(self, head: Array) -> Array:
+        """The first time, the columns go into the same block, where they cost next to nothing."""
+        if self._solved:
+            return self.core.invert(head)
+        solutions = self.core.invert(np.vstack([self.columns, head]))
+        self._solved.append(solutions[: len(self.columns)])
+        return solutions[len(self.columns) :].reshape(head.shape)
 
     def _rows_on(self, head: Array) -> Array:
         products: Array = self.core.layout.dot(self.rows, head).T

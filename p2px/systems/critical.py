@@ -130,7 +130,7 @@ class CriticalCurve(OnEquations):
         )
         return padded(self._pack(np.vstack([top, rest])), self._extras + 1)
 
-    def linearise(self, x: Array, singular: bool) -> bool:
+    def linearise(self, x: Array, singular: bool) -> float:
         """See `System`."""
         y, vectors, extras = self.split(x)
         self.operator = shifted(self.equations.linearise(y), SHIFT * self.watch.rate)
@@ -144,7 +144,7 @@ class CriticalCurve(OnEquations):
         self._bordered = Bordered(
             _Triangular(self, x), columns, np.array([*rows, rows[0]]), np.zeros((count, count))
         )
-        return False
+        return SHIFT
 
     def solve(self, right: Array, row: Array) -> Array:
         """See `System`."""
@@ -160,7 +160,11 @@ class CriticalCurve(OnEquations):
 
     def is_singular(self, node: Node) -> bool:
         """See `System`."""
-        return any(abs(value) < 1e-7 for value in node.observation.tests.values())
+        return self.clearance(node) < 1e-7
+
+    def clearance(self, node: Node) -> float:
+        """See `System`."""
+        return float(np.nanmin(np.abs([*node.observation.tests.values(), np.inf])))
 
     def accept(self, last: Node, node: Node) -> bool:
         """See `System`."""

@@ -45,7 +45,7 @@ class Steady(OnEquations):
         """The x of a point."""
         return self.equations.state(point._state.arrays["u"], point.parameters)
 
-    def linearise(self, x: Array, singular: bool) -> bool:
+    def linearise(self, x: Array, singular: bool) -> float:
         """See `System`."""
         equations = self.equations
         name = equations.names[-1]
@@ -58,7 +58,7 @@ class Steady(OnEquations):
         except SingularMatrixError:
             self.operator = shifted(pencil, SHIFT * self.watch.rate)
         self._bordered = Bordered(self.operator, column, column, np.zeros((1, 1)))
-        return self.operator.exact and not self.operator.shift
+        return max(self.operator.shift / self.watch.rate, 0.0 if self.operator.exact else 1e-3)
 
     def solve(self, right: Array, row: Array) -> Array:
         """See `System`."""
@@ -93,6 +93,10 @@ class Steady(OnEquations):
         """See `System`."""
         seen: Stability = node.observation
         return bool(len(seen.neutral) or (np.abs(seen.values.real) <= 100 * seen.noise).any())
+
+    def clearance(self, node: Node) -> float:
+        """See `System`."""
+        return float(np.abs(node.observation.values.real).min(initial=np.inf)) / self.watch.rate
 
     def accept(self, last: Node, node: Node) -> bool:
         """Warn of a neutral mode, and look back when a survey has found an unwatched one."""

@@ -158,6 +158,10 @@ class Watch:
             allowed = self._allowed(values, critical)
             asked = np.argsort(np.abs(values), kind="stable")[: self.eigenvalues]
             digits = (2e-7 if symmetric else 2e-8) * np.maximum(np.abs(values), 0.01 * self.rate)
+            if not searching:  # then all but the nearest are only for company
+                allowed[1:] = np.where(
+                    np.abs(values) > 0.1 * self.rate, 0.3 * np.abs(values), allowed
+                )[1:]
             allowed[asked] = np.minimum(allowed, digits)[asked]
             return allowed
 
@@ -165,11 +169,13 @@ class Watch:
         advisory = (
             not searching and not self.eigenvalues and purpose in (Purpose.STEP, Purpose.SURVEY)
         )
+        # A mode that is all but critical stands out so much that the scouts find it at once.
+        close = purpose is Purpose.ROOT or (purpose is Purpose.INSIDE and not searching)
         request = Request(
             count,
             error,
             self.rate,
-            depth=1 if advisory else 4,
+            depth=1 if advisory else 2 if close else 4,
             scouts=1 if advisory or not operator.exact else 2,
             accuracy=1e-10
             if self.eigenvalues or purpose in (Purpose.ROOT, Purpose.INSIDE)
