@@ -18,6 +18,7 @@ from p2px.analysis.transfer import carried, with_notes
 from p2px.errors import ConvergenceError
 from p2px.problem.meshes.resources import TooManyMeshesError
 from p2px.results.point import Point
+from p2px.statistics import Statistics
 from p2px.systems.watch import Watch
 
 _PATIENCE = 8  # steps for which a change of mesh may wait
@@ -152,7 +153,9 @@ class _Remesher:
             self._course.options, targets=(), max_steps=2, predictors=1, eigenvalues=0
         )
         with closing(
-            stretch.onward(replace(self._course, options=options), turned, [turned])
+            stretch.onward(
+                replace(self._course, options=options, statistics=Statistics()), turned, [turned]
+            )
         ) as back:
             return all(other.kind == self._course.kind for other in back)
 

@@ -54,7 +54,7 @@ class Rounds:
         """The best point. It is the one that was given, with its error, if no mesh is better."""
         member, point = self._family.start, self._point
         best = None
-        for count in range(_MOST_ROUNDS):
+        for _ in range(_MOST_ROUNDS):
             halved = self._halved(member)
             latest = estimate(point, self._settings._problem(halved), self._along)
             stuck = (
@@ -63,7 +63,9 @@ class Rounds:
                 and self._is_full(member, point)
             )
             best = latest if best is None else min(best, latest, key=self._merit)
-            if self._fits(point) and (stuck or latest.is_exact or (count and self._meets(latest))):
+            if self._fits(point) and (
+                stuck or latest.is_exact or (self._meets(latest) and best is not latest)
+            ):
                 break
             remeshed = self._remeshed(member, halved, latest)
             if remeshed is None:

@@ -17,7 +17,7 @@ from p2px.problem.meshes.extension import extension
 from p2px.problem.meshes.interpolation import interpolate
 from p2px.problem.problem import Problem
 from p2px.results.point import Point
-from p2px.results.statistics import Statistics
+from p2px.statistics import Statistics
 from p2px.systems.watch import Watch
 
 _SEARCH_STEPS = 12  # each way along a tracked curve, for its special point on another mesh
@@ -104,9 +104,11 @@ def converged(
     course = stretch.Course(
         kind, notes["parameter"], notes["free_parameter"], options, Statistics()
     )
+    # `near` may be the very point, and a curve reports nothing at its start.
+    *_, aside = stretch.from_start(replace(course, options=replace(options, max_steps=2)), near, 1)
     found = []
     for leg in (0, 1):
-        for count, other in enumerate(stretch.from_start(course, near, leg)):
+        for count, other in enumerate(stretch.from_start(course, aside, leg)):
             if other.kind == point.kind:
                 found.append((count, other))
                 break

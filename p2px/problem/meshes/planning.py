@@ -28,6 +28,8 @@ class Planner:
     def plan(self, factor: float, fewest: float, most: float) -> tuple[Forest, float]:
         """The coarsest mesh that is expected to multiply the indicators' sum by `factor` and has
         at least `fewest` cells, or else the finest with at most `most`; and its expected factor."""
+        # Where the worst cells can gain no more in this round, the others need not make up for it.
+        factor = max(factor, 1.3 * 2.0 ** (-self._order * _HALVINGS * self.forest.dim))
         rungs = range(len(_RUNGS) - 1)
         enough = bisect_left(rungs, True, key=lambda rung: self._factor(rung) <= factor)
         many = bisect_left(rungs, True, key=lambda rung: self._cells(rung) >= fewest)
