@@ -1,0 +1,93 @@
+"""Newton's method on equations from which known solutions have been divided out.
+
+F is multiplied by m(u) = ∏ (1 + 1/d²) over the scaled distances d to them (Farrell, Birkisson and
+Funke). The Newton step for m F is that for F times a number, so it takes no other factorisation.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from p2px.analysis.newton import Newton
+from p2px.errors import ConvergenceError
+from p2px.linalg.layout import Array, padded
+from p2px.problem.equations import Equations
+
+APART = 1e-4
+"""The least distance between two solutions, beside the unknown's scale."""
+
+_ITERATIONS, _PATIENCE = 60, 12  # in all, and without coming nearer to a solution
+
+
+class Deflated:
+    """Seeks a solution other than `known`, whose rows are free unknowns. `scale` is their unit."""
+
+    def __init__(self, equations: Equations, known: Sequence[Array], scale: float) -> None:
+        self._equations, self._scale = equations, scale
+        self._known = np.reshape(known, (len(known), equations.size))
+        self._field, self._weights = equations.space.layout, equations.forms.weights
+        self._newton = Newton(equations, 1e-8)
+
+    def solve(self, y: Array) -> Array | None:
+        """A state from which plain Newton steps converge at once, or None."""
+        try:
+            with np.errstate(all="ignore"):
+                return self._iterate(y)
+        except ConvergenceError:
+            return None
+
+    def _iterate(self, y: Array) -> Array | None:
+        equations, scale = self._equations, self._scale
+        spare = len(equations.names) - len(equations.constrained)
+        residual, radius = equations.residual(y), max(scale, self._length(y))
+        least, idle = np.inf, 0
+        for _ in range(_ITERATIONS):
+            factor, gradient, nearest = self._deflation(y)
+            if nearest <= APART * scale or not self._is_finite(residual):
+                return None
+            pencil = equations.linearise(y)
+            invert = self._newton.inverse(pencil)
+            update = -invert(residual)
+            length = self._length(update)
+            # On the way to a known multiple root, steps are small but never beside the distance.
+            if length <= min(1e-3 * scale, 1e-3 * nearest) and (
+                length <= 1e-7 * scale
+                or pencil.jacobian.is_rounding(
+                    y[: equations.size], residual[: equations.size], scale
+                )
+            ):
+                return y + padded(update, spare)
+            least, idle = (
+                (factor * length, 0) if factor * length < 0.9 * least else (least, idle + 1)
+            )
+            if idle > _PATIENCE or not np.isfinite(length):
+                return None
+            slope = 1 - float(self._field.dot(gradient, update[: equations.size]))
+            stride = np.sign(slope or 1) * min(1 / max(abs(slope), 1e-12), radius / length)
+            # The way to another solution leads over a ridge, so the measure is allowed to rise.
+            for _ in range(8):
+                trial = y + stride * padded(update, spare)
+                residual = equations.residual(trial)
+                if self._is_finite(residual) and (
+                    self._deflation(trial)[0] * self._length(invert(residual)) < 3 * factor * length
+                ):
+                    break
+                stride /= 3
+            else:
+                return None
+            y, radius = trial, max(scale, 2 * abs(stride) * length)
+        return None
+
+    def _deflation(self, y: Array) -> tuple[float, Array, float]:
+        """m, the gradient of its logarithm, and the distance to the nearest known solution."""
+        offsets = (y[: self._equations.size] - self._known) / self._scale
+        squares = np.maximum(self._field.norm(offsets, self._weights) ** 2, 1e-30)
+        gradient = -2 / (squares * (1 + squares)) @ offsets * self._weights / self._scale
+        nearest = self._scale * np.sqrt(squares.min(initial=np.inf))
+        return float(np.prod(1 + 1 / squares)), gradient, float(nearest)
+
+    def _length(self, vector: Array) -> float:
+        return float(self._field.norm(vector[: self._equations.size], self._weights))
+
+    def _is_finite(self, residual: Array) -> bool:
+        return not self._field.sum(np.count_nonzero(~(np.abs(residual) < 1e150)))
