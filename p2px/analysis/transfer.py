@@ -51,7 +51,7 @@ def transfer(point: Point, problem: Problem, *, tol: float = DEFAULT_TOLERANCE) 
             f"The other problem has no {point.kind} point close to this one. {error} Change the "
             "mesh or the problem in smaller stages, or start further from a fold."
         ) from error
-    if _is_another_pattern(problem, arrays["u"], moved._state.arrays["u"]):
+    if _is_another_pattern(point, arrays["u"], moved):
         warnings.warn(
             "The transferred solution differs much from the old one, and may lie on another "
             "branch. Either mesh may be too coarse, or the old solution does not suit the new "
@@ -122,11 +122,12 @@ def with_notes(point: Point, **notes: Any) -> Point:
     return replace(point, _state=replace(point._state, notes={**point._state.notes, **notes}))
 
 
-def _is_another_pattern(problem: Problem, guess: Array, solution: Array) -> bool:
+def _is_another_pattern(point: Point, guess: Array, moved: Point) -> bool:
     """Whether the change is large beside what distinguishes the guess from a constant."""
-    full, components = problem._space.full, problem._space.nodes.components
+    full, components = moved.problem._space.full, moved.problem._space.nodes.components
     count = full.comm.allreduce(components.max(initial=0) + 1, op=max)
     sums, sizes = (full.comm.allreduce(np.bincount(components, w, count)) for w in (guess, None))
     pattern = full.norm(guess - (sums / sizes)[components])
-    change = full.norm(solution - guess)
-    return bool(change > 0.5 * pattern + 0.01 * full.norm(guess) and pattern > 1e-8 * change)
+    change = full.norm(moved._state.arrays["u"] - guess)
+    noise = 1e-6 * point._state.notes["units"]["field"] * np.sqrt(sizes.sum())
+    return bool(change > 0.5 * pattern + 0.01 * full.norm(guess) and pattern > noise)

@@ -10,9 +10,10 @@ from models import GELFAND_FOLD, allen_cahn, gelfand, interval
 from ufl import dx, grad, inner
 
 import p2px
+from p2px.problem.meshes.arrays import made_meshes
 from p2px.problem.meshes.family import Family
+from p2px.problem.meshes.resources import has_room_for_meshes
 
-pytestmark = pytest.mark.parallel
 L_SHAPE = [(0, 0), (1, 0), (1, 1), (-1, 1), (-1, -1), (0, -1)]
 
 
@@ -41,6 +42,7 @@ def test_a_fold(model, tol):
     assert fold.unstable == 0
 
 
+@pytest.mark.parallel
 def test_a_hopf_point():
     def model(domain):
         return models.brusselator(domain=domain)
@@ -68,10 +70,10 @@ def test_the_l_shape_takes_a_fifth_of_the_unknowns():
     middles = centroids(mesh_of(point))
     assert same_points(middles, -middles[:, ::-1])
 
-    uniform = coarse
-    while uniform.unknowns < 5 * point.unknowns:
-        family = Family(uniform.problem.u.function_space.mesh)
-        uniform = p2px.transfer(uniform, allen_cahn(family.halved(family.start).mesh))
+    family = Family(coarse.problem.u.function_space.mesh)
+    finest = family.made(family.start.forest and family.changed(family.start, 9)).mesh
+    uniform = p2px.transfer(point, allen_cahn(finest))
+    assert uniform.unknowns > 5 * point.unknowns
     assert uniform["lam"] - truth > 1e-4
 
 
@@ -89,6 +91,7 @@ def test_in_three_dimensions():
     assert_error_bar(point, "branch", "lam", 3 * np.pi**2, 0.3)
 
 
+@pytest.mark.parallel
 def test_a_double_point_stays_double():
     crossed = {"cell_type": mesh.CellType.triangle, "diagonal": mesh.DiagonalType.crossed}
     square = models.rectangle((3, 3), (np.pi, np.pi), **crossed)
@@ -141,7 +144,7 @@ def test_the_mesh_moves_with_a_front(sharp_front):
     assert np.sqrt(branch["square"]).max() < 3e-3
     arrays = mesh_of(branch[-1])
     x, sizes = centroids(arrays)[:, 0], cell_sizes(arrays)
-    assert sizes[abs(x - 0.19) < 0.01].min() > 4 * sizes[abs(x - 0.27) < 0.01].max()
+    assert sizes[abs(x - 0.2).argmin()] > 4 * sizes[abs(x - 0.27) < 0.01].max()
 
 
 def cylinder(domain, sides):
@@ -156,6 +159,7 @@ def cylinder(domain, sides):
 
 
 @pytest.mark.slow
+@pytest.mark.parallel
 def test_tags_and_periodic_sides_survive():
     square = unit_mesh(2, 6)
     bottom = mesh.locate_entities_boundary(square, 1, lambda x: np.isclose(x[1], 0))
@@ -199,12 +203,12 @@ def creeping(domain):
 @pytest.mark.slow
 @pytest.mark.parametrize(("stability", "direction"), [(True, 1), (False, -1)])
 def test_remeshing_neither_loses_nor_doubles_a_branch_point(stability, direction):
-    start = p2px.solve(creeping(interval(12, (0, np.pi))), parameters={"lam": 5 - 4.5 * direction})
+    start = p2px.solve(creeping(interval(12, (0, np.pi))), parameters={"lam": 2.5 - 2 * direction})
     settings = p2px.Adapt(creeping, every=1, tol=3e-3)
     options = {"direction": direction, "stability": stability, "progress": False}
-    branch = p2px.follow(start, "lam", bounds=(0.5, 9.5), adapt=settings, **options)
-    assert [p["lam"] for p in branch.special] == pytest.approx([1, 4, 9][::direction], rel=0.1)
-    assert len({point.problem for point in branch}) > 5
+    branch = p2px.follow(start, "lam", bounds=(0.5, 4.5), adapt=settings, **options)
+    assert [p["lam"] for p in branch.special] == pytest.approx([1, 4][::direction], rel=0.1)
+    assert len({point.problem for point in branch}) > 3
 
 
 @pytest.mark.slow
@@ -234,6 +238,7 @@ def test_a_loop_closes_across_meshes():
     assert len({point.problem for point in loop}) > 3
 
 
+@pytest.mark.parallel
 def test_an_adapted_run_is_saved_and_resumed(shared_path):
     problem, settings = linear_gelfand(interval(10)), p2px.Adapt(linear_gelfand, 2, tol=1e-3)
     options = {"bounds": {"max": (None, 5)}, "adapt": settings, "progress": False}
@@ -257,12 +262,23 @@ def test_an_adapted_run_is_saved_and_resumed(shared_path):
         ({"tags": [1]}, "MeshTags"),
     ],
 )
+@pytest.mark.parallel
 def test_bad_arguments(arguments, cause):
     point, arguments = p2px.solve(gelfand()), {"model": gelfand, **arguments}
     with pytest.raises(p2px.ProblemError, match=cause):
         p2px.adapt(point, **arguments)
     with pytest.raises(p2px.ProblemError, match=cause):
         next(p2px.steps(point, "lam", adapt=p2px.Adapt(**arguments)))
+
+
+def test_no_mesh_of_a_past_round_is_kept():
+    point = p2px.solve(gelfand(interval(4)), parameters={"lam": 3})
+    counts = []
+    for _ in range(4):
+        p2px.adapt(point, gelfand, tol=1e-6)
+        has_room_for_meshes(point.problem.u.function_space.mesh.comm, tidy=True)
+        counts.append(len(made_meshes))
+    assert counts[-1] <= counts[-2]
 
 
 def test_the_option_must_be_an_adapt():

@@ -21,14 +21,16 @@ class TooManyMeshesError(Error):
 def has_room_for_meshes(comm: Any, *, tidy: bool) -> bool:
     """Whether more meshes can be made. With `tidy`, or if need be, free those not in use."""
     compat.release_ufl_caches()
-    crowded = comm.allreduce(len(made_meshes), op=MPI.MAX) > _FEW
-    if tidy or crowded:
-        gc.collect()
-        PETSc.garbage_cleanup(comm)
-    return comm.allreduce(len(made_meshes), op=MPI.MAX) <= _FEW or _has_reserve(comm)
+    if not tidy and _has_reserve(comm):
+        return True
+    gc.collect()
+    PETSc.garbage_cleanup(comm)
+    return _has_reserve(comm)
 
 
 def _has_reserve(comm: Any) -> bool:
+    if comm.allreduce(len(made_meshes), op=MPI.MAX) <= _FEW:
+        return True
     copies = [comm.Dup()]
     copies[0].Set_errhandler(MPI.ERRORS_RETURN)
     try:
