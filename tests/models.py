@@ -138,3 +138,28 @@ def cahn_hilliard(cells=60, *, m=0.8, eps=0.01, domain=None, **options):
     G = (eps * inner(grad(u), grad(v)) + (u**3 - u - mu) * v) * dx
     u.x.array[:] = m.value
     return p2px.Problem(G, u, parameters=parameters, constraints={"mu": (u - m) * dx}, **options)
+
+
+def cusp(alpha, beta):
+    """u_t = u'' + α + βu - u³ with Neumann ends."""
+    return reaction(lambda u, alpha, beta: alpha + beta * u - u**3, alpha=alpha, beta=beta)
+
+
+def quasilinear_ring_error():
+    """The L² error in -((1 + u²)u')' + u = f with period 1, whose solution is sin 2πx."""
+    domain = interval(90)
+    _, u, v = unknown(domain)
+    exact = ufl.sin(2 * np.pi * ufl.SpatialCoordinate(domain)[0])
+    source = -((1 + exact**2) * exact.dx(0)).dx(0) + exact
+    G = ((1 + u**2) * u.dx(0) * v.dx(0) + (u - source) * v) * dx(degree=8)
+    outputs = {"error": (u - exact) ** 2 * dx(degree=8)}
+    problem = p2px.Problem(G, u, parameters={}, periodic="x", outputs=outputs)
+    return p2px.solve(problem, lambda x: np.sin(2 * np.pi * x[0]) + 0.1 * x[0])["error"] ** 0.5
+
+
+def follow(point, parameter, **options):
+    return p2px.follow(point, parameter, progress=False, **options)
+
+
+def track(point, parameter, **options):
+    return p2px.track(point, parameter, progress=False, **options)

@@ -10,7 +10,7 @@ from p2px.analysis.checks import a_solution
 from p2px.continuation.corrector import DEFAULT_TOLERANCE, Corrector
 from p2px.continuation.system import Purpose
 from p2px.errors import ConvergenceError, ProblemError
-from p2px.linalg.layout import Array
+from p2px.linalg.layout import Array, orthonormal, padded
 from p2px.problem.equations import Equations
 from p2px.problem.phases import dormant_phases
 from p2px.results.point import Point
@@ -41,7 +41,10 @@ def switch(point: Point) -> list[Point]:
             f"switch needs a branch point, not a {point.kind} point. {_REMEDIES[kind]}"
         )
     notes, parameter = point._state.notes, restart.free_parameter(point)
-    asleep = notes["dormant"]
+    with Equations(point.problem, point.parameters, dormant=point.problem.constraints) as bare:
+        # The branch may have come to a symmetric state, on which its phase conditions sleep.
+        y = bare.state(point._state.arrays["u"], point.parameters)
+        asleep = dormant_phases(bare, y, restart.stored_units(point).field, noise_level=1e-6)
     with Equations(
         point.problem, point.parameters, [*asleep, parameter], asleep, use_mass=notes["use_mass"]
     ) as equations:
@@ -72,12 +75,16 @@ class _Branching:
         self._equations, self._point = equations, point
         self._units = restart.stored_units(point)
         self._y = y = equations.state(point._state.arrays["u"], point.parameters)
-        self._reduced = reduced = Reduction(
-            equations, y, stored_modes(equations, point), self._units.rate
-        )
+        self._reduced = reduced = Reduction(equations, y, self._kernel(), self._units.rate)
         modes = reduced.basis[:-1]
         drifts, generators = np.zeros((2, len(equations.dormant), len(modes), len(modes)))
+        broken = y + self._units.field * equations.layout.combine(
+            1 / np.arange(1, len(modes) + 1), modes
+        )
+        stays_asleep = dormant_phases(equations, broken, self._units.field)
         for index, name in enumerate(equations.dormant):
+            if name in stays_asleep:
+                continue
             speed = equations.layout.unit(equations.size + equations.names.index(name))
             for column, mode in enumerate(modes):
                 drifts[index, :, column] = reduced.project(reduced.force(mode, speed))
@@ -86,6 +93,23 @@ class _Branching:
         self._polynomial = Polynomial(
             reduced.linear, reduced.quadratic, reduced.cubic, drifts, generators
         )
+
+    def _kernel(self) -> Array:
+        """The critical modes, with their images under symmetries whose phase has gone to sleep."""
+        equations, point = self._equations, self._point
+        modes, count = stored_modes(equations, point), len(equations.constrained)
+        weights, layout = (
+            padded(equations.forms.weights, count),
+            equations.space.layout.extended(count),
+        )
+        modes = orthonormal(layout, modes, weights)
+        for name in equations.dormant:
+            if name not in point._state.notes["dormant"]:
+                images = [equations.generator(("row", name), self._y, mode)[0] for mode in modes]
+                for image in orthonormal(layout, padded(np.array(images), count), weights):
+                    if np.linalg.norm(layout.dot(modes * weights, image)) < 0.9:
+                        modes = np.vstack([modes, orthonormal(layout, image[None], weights, modes)])
+        return modes
 
     def starts(self, factor: float) -> list[Point | None]:
         """The solution for each root, or None where there is none. `factor` sets the distance."""
@@ -98,10 +122,10 @@ class _Branching:
             units.parameters[equations.names[-1]],
             factor,
         )
-        found = roots(self._polynomial.scaled(scales, size))
         name = "tangent" if point._state.notes["curve"] == "regular" else "slope"
         old = self._coordinates(stored_direction(equations, point, name)) / scales
         old /= np.linalg.norm(old)
+        found = roots(self._polynomial.scaled(scales, size), first=np.array([old, -old]))
         for side in (1, -1):
             # A branch that arrives across the parameter bends on its way to the sphere.
             ends = [z if abs(old[-1]) > 0.05 else np.append(z[:-1], 0) for z, _ in found]
@@ -121,8 +145,9 @@ class _Branching:
         guess = reduced.state(z * scales)
         guess[len(guess) - 1 - len(speeds) : -1] += speeds
         direction = outer.layout.combine(z[:-1], reduced.basis[:-1])
-        dormant = dormant_phases(outer, self._y + self._units.field * direction, self._units.field)
-        dormant = [name for name in dormant if name in outer.dormant]
+        size = self._units.field
+        broken = self._y + size * direction * (np.linalg.norm(z[:-1]) > 1e-3)
+        dormant = dormant_phases(outer, broken, size, noise_level=1e-6)
         values = outer.values(guess) | {name: point[name] for name in dormant}
         parameter = outer.names[-1]
         with Equations(
@@ -132,7 +157,7 @@ class _Branching:
             equations.anchor(x)
             units = self._units
             if dormant != outer.dormant:
-                woken = Probe(equations, x, units.rate).units({}).parameters
+                woken = Probe(equations, x, units.rate).units({}, units.field).parameters
                 units = replace(units, parameters={**woken, **units.parameters})
             system = Steady(equations, Watch(stability=point.unstable is not None), units)
             corrector = Corrector(system, system.metric(), DEFAULT_TOLERANCE)

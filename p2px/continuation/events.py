@@ -3,7 +3,7 @@
 import warnings
 from collections import Counter
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 import numpy as np
@@ -62,7 +62,7 @@ def find_events(segment: Segment, resolution: float) -> list[Event]:
         settled.append((signal.key, left.s, right.s))
         del attempts[signal.key]
         event = _event_at(segment, events, signal, segment.arc(s).at(s), resolution)
-        if event is None and (node := _zero(segment, signal, left, right, s)):
+        if event is None and (node := _sharpest_zero(segment, signal, left, right, s)):
             event = _event_at(segment, events, signal, node.x, resolution)
             if event is None:
                 events.append(event := Event(node))
@@ -77,7 +77,7 @@ def ends_on_event(segment: Segment, resolution: float) -> bool:
     crossed, pending = False, False
     for signal in segment.signals():
         a, b = signal.value(first), signal.value(last)
-        if signal.key == TURN and abs(a) > 1e-6 and np.isnan(b):
+        if np.isnan(b) and abs(a) > 1e-6 * (signal.key == TURN):
             return True
         if np.isfinite(a - b) and abs(b) < abs(a - b):
             ahead = segment.length * b / (a - b)
@@ -107,9 +107,10 @@ def _event_at(
 
 
 def _sign_changes(segment: Segment, signal: Signal) -> Iterator[tuple[Node, Node]]:
-    signed = [
-        (node, value > 0) for node in segment.nodes if not np.isnan(value := signal.value(node))
-    ]
+    values = [signal.value(node) for node in segment.nodes]
+    if np.isnan(values[0]) and segment.before:  # the last step ended on the zero after all
+        values[0] = signal.value(segment.before[0])
+    signed = [(n, v > 0) for n, v in zip(segment.nodes, values, strict=True) if not np.isnan(v)]
     return ((left, right) for (left, a), (right, b) in pairwise(signed) if a != b)
 
 
@@ -123,8 +124,11 @@ def _estimate(segment: Segment, signal: Signal, left: Node, right: Node) -> floa
     def polynomial(s: float) -> float:
         return float(lagrange_weights(positions, s) @ values)
 
-    if len(nodes) < 2 or polynomial(left.s) * polynomial(right.s) > 0:
+    if len(nodes) < 2:
         return middle
+    if polynomial(left.s) * polynomial(right.s) > 0:  # the zero may be on an end, to rounding
+        near, far = sorted((left.s, right.s), key=lambda s: abs(polynomial(s)))
+        return near if abs(polynomial(near)) < 1e-3 * abs(polynomial(far)) else middle
     return float(brentq(polynomial, left.s, right.s, xtol=1e-15))
 
 
@@ -142,12 +146,28 @@ def _narrow(segment: Segment, s: float, left: Node, right: Node, bisect: bool) -
         segment.sample((position + (right.s if side > 0 else left.s)) / 2)
 
 
+def _sharpest_zero(
+    segment: Segment, signal: Signal, left: Node, right: Node, s: float
+) -> Node | None:
+    """A turn is known only from interpolated tangents, so a signal that vanishes with it, as a
+    growth rate does at a fold, places it better."""
+    if signal.key != TURN:
+        return _zero(segment, signal, left, right, s)
+    for other in segment.signals()[1:]:
+        if -np.inf < other.value(left) * other.value(right) < 0:
+            if abs(_estimate(segment, other, left, right) - s) < 1e-3 * segment.width:
+                if node := _zero(segment, replace(other, may_jump=True), left, right, s):
+                    return node
+    return segment.observe(segment.interpolated(s), Purpose.ROOT)
+
+
 def _zero(segment: Segment, signal: Signal, left: Node, right: Node, s: float) -> Node | None:
     """The zero between two close samples, by secant steps along the cubic that joins them."""
-    if signal.key == TURN:  # its estimate is already the zero of the interpolated tangent
-        return segment.observe(segment.interpolated(s), Purpose.ROOT)
-    values = {node.s: signal.value(node) for node in (left, right)}
-    span = abs(values[left.s] - values[right.s])
+    # An end of the step may know only its sign.
+    known = [node for node in segment.nodes if np.isfinite(signal.value(node))]
+    ends = [left, right] if left in known and right in known else segment.nearest(s, known)[:2]
+    values = {node.s: signal.value(node) for node in ends}
+    span = np.ptp(list(values.values())) if len(ends) == 2 else np.nan
     best: tuple[float, Node] | None = None
     for _ in range(12 if np.isfinite(span) else 0):
         node = segment.observe(segment.interpolated(s), Purpose.ROOT)
@@ -184,7 +204,8 @@ def _next_trial(values: dict[float, float], secant: float, width: float) -> floa
     """The secant's zero if it is within the tightest bracket, else the middle of that."""
     positions = sorted(values)
     brackets = [(p, q) for p, q in pairwise(positions) if (values[p] > 0) != (values[q] > 0)]
-    low, high = min(brackets, key=lambda bracket: bracket[1] - bracket[0])
+    around = (positions[0] - width, positions[-1] + width)
+    low, high = min(brackets, key=lambda bracket: bracket[1] - bracket[0], default=around)
     # A sample that all but hit the zero may have been given the wrong side of it.
     slack = 0.01 * width * (len(values) < 5)
     return secant if low - slack < secant < high + slack else (low + high) / 2

@@ -164,14 +164,16 @@ class Stepper:
             raise ConvergenceError("The corrector lands far from the prediction.")
         self._system.anchor(x)
         corrector.linearise(x, singular)
-        x = corrector.correct(x, plane)
+        x, linearised = corrector.correct(x, plane), x
         end = Node(x, corrector.tangent(x, row, 10 * self.settings.lag))
         segment = Segment(corrector, self.before, node, end)
         if self._blind or segment.strain <= 2:
             survey = pinned or (self._steps + 1) % _SURVEY_EVERY == 0
             purpose = Purpose.SURVEY if survey else Purpose.STEP
             end.observation = self._system.observe(x, [node], purpose)
-            if self._system.clearance(end) < 1e3 * corrector.lag(x):
+            # A parameter that has become tiny may still matter, as a factor of something huge.
+            slip = abs(x[-1] - linearised[-1]) / (max(abs(x[-1]), abs(end.tangent[-1])) or np.inf)
+            if min(self._system.clearance(end), 0.1) < 1e3 * max(corrector.lag(x), slip):
                 corrector.linearise(x, singular)
                 end.tangent = corrector.tangent(x, row)
                 end.observation = self._system.observe(x, [node], purpose)

@@ -36,7 +36,7 @@ class Condition:
 
 def resolve(
     bc: Any, u: Any, parameters: Mapping[str, Any], nodes: Nodes, axes: list[int], label: str
-) -> Condition:
+) -> list[Condition]:
     """Find what a condition selects, and check it. Collective."""
     V = u.function_space
     if isinstance(bc, Dirichlet):
@@ -53,17 +53,37 @@ def resolve(
             "of its subspaces, V.sub(i), not on a collapsed or a second copy."
         )
     if isinstance(bc, Dirichlet):
-        condition = _from_own(bc, u, parameters, nodes, axes, label)
+        parts = _unmixed(bc, label)
+        conditions = [_from_own(part, u, parameters, nodes, axes, label) for part in parts]
     else:
         dofs, owned = bc.dof_indices()
-        condition = Condition(np.array(dofs[:owned]), bc, _parameter_in(bc, parameters))
-    if not V.mesh.comm.allreduce(len(condition.dofs)):
+        conditions = [Condition(np.array(dofs[:owned]), bc, _parameter_in(bc, parameters))]
+    if not V.mesh.comm.allreduce(sum(len(condition.dofs) for condition in conditions)):
         raise ProblemError(
             f"{label} selects nothing. Check `where` against the mesh's coordinates (use "
             "numpy.isclose, not ==), that the sides are not all periodic, and that the element "
             "has degrees of freedom on the boundary."
         )
-    return condition
+    return conditions
+
+
+def _unmixed(bc: Dirichlet, label: str) -> list[Dirichlet]:
+    """One condition for each part of a mixed space, into which DOLFINx cannot interpolate."""
+    if not bc.space.ufl_element().is_mixed:
+        return [bc]
+    value, first, parts = _value(bc, label), 0, []
+    for index in range(bc.space.num_sub_spaces):
+        space = bc.space.sub(index)
+        rows = first + np.arange(np.prod(space.value_shape, dtype=int)).reshape(space.value_shape)
+        first += rows.size
+        if isinstance(value, ufl.core.expr.Expr):
+            part = np.vectorize(lambda row: value[int(row)], otypes=[object])(rows).tolist()
+        elif isinstance(value, np.ndarray):
+            part = value[rows].tolist()
+        else:
+            part = lambda x, rows=rows: np.asarray(value(x))[rows.ravel()]  # noqa: E731
+        parts += _unmixed(Dirichlet(space, part, bc.where), label)
+    return parts
 
 
 def _parameter_in(bc: Any, parameters: Mapping[str, Any]) -> tuple[str, ...]:

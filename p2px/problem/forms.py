@@ -185,5 +185,6 @@ def forms_of(problem: Problem) -> Forms:
     _RECENT.move_to_end(problem)
     if len(_RECENT) > 6:
         comm = _RECENT.popitem(last=False)[0]._space.comm
+        compat.release_ufl_caches()
         PETSc.garbage_cleanup(comm)
     return _RECENT[problem]

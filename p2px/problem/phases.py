@@ -8,7 +8,9 @@ from p2px.problem.equations import Equations
 from p2px.problem.periodic import axes_of
 
 
-def dormant_phases(equations: Equations, y: Array, size: float) -> list[str]:
+def dormant_phases(
+    equations: Equations, y: Array, size: float, noise_level: float = 1e-9
+) -> list[str]:
     """The phase conditions whose generators vanish at y, or repeat earlier ones.
 
     `size` is the unknown's scale, against which a state counts as rounding noise.
@@ -35,7 +37,7 @@ def dormant_phases(equations: Equations, y: Array, size: float) -> list[str]:
             projection, row = projection - overlap * other, row - overlap * other_row
         # On stripes that do not follow the mesh, a derivative along them is not zero but jagged,
         # and then little of it lies in the space.
-        vanishes = squares[1] <= 1e-18 * squares[0] or captured < 0.7 * squares[1]
+        vanishes = squares[1] <= noise_level**2 * squares[0] or captured < 0.7 * squares[1]
         if vanishes or field.dot(projection, row) < 1e-4 * captured:
             dormant.append(name)
         else:

@@ -66,8 +66,11 @@ class Problem:
             _require_ghost_cells(V.mesh)
         nodes = locate_nodes(V)
         self._conditions = [
-            boundary.resolve(bc, u, self.parameters, nodes, axes_of(periodic), f"bcs[{index}]")
+            condition
             for index, bc in enumerate(self.bcs)
+            for condition in boundary.resolve(
+                bc, u, self.parameters, nodes, axes_of(periodic), f"bcs[{index}]"
+            )
         ]
         self._check_use_of_parameters()
         relation = None if periodic is None else relation_of(V, nodes, periodic)

@@ -91,8 +91,11 @@ def balanced_units(
     return np.append(np.full(len(equations.linear), amplitude), reach), size
 
 
-def roots(equations: Polynomial) -> list[tuple[Array, Array]]:
-    """The points on the unit sphere with their speeds, one on each orbit of the symmetries."""
+def roots(equations: Polynomial, first: Array) -> list[tuple[Array, Array]]:
+    """The points on the unit sphere with their speeds, one on each orbit of the symmetries.
+
+    The search starts from the points in `first`, so that these stand for their own orbits.
+    """
     count, size = equations.linear.shape
     norms = np.array([max(_size(drift), 1e-150) for drift in equations.drifts])
     equations = Polynomial(**{**vars(equations), "drifts": equations.drifts / norms[:, None, None]})
@@ -103,6 +106,7 @@ def roots(equations: Polynomial) -> list[tuple[Array, Array]]:
         z = random.standard_normal((starts, size))
         # Roots like to lie in coordinate planes, and so should some of the starts.
         z[: starts // 2] *= random.random((starts // 2, size)) ** 2
+        z[: len(first)] = first
         known = len(found)
         for root, speeds, jacobian in _newton(equations, z):
             if not any(_same_orbit(equations, root, other) for other, _ in found):

@@ -144,7 +144,7 @@ class CriticalCurve(OnEquations):
         self._bordered = Bordered(
             _Triangular(self, x), columns, np.array([*rows, rows[0]]), np.zeros((count, count))
         )
-        return SHIFT
+        return 30 * SHIFT  # it acts twice over
 
     def solve(self, right: Array, row: Array) -> Array:
         """See `System`."""

@@ -16,7 +16,12 @@ from p2px.linalg.shifted import shifted
 from p2px.linalg.subspace import Transform
 
 _WEAKLY_DAMPED = -0.3  # Re σ / |σ|
-_MOST_SHIFTS = 24
+_MOST_SHIFTS = 100
+_MOST_IN_A_DISC = 10
+
+
+class _CrowdedError(Exception):
+    """A disc holds too many modes to find them all from its centre."""
 
 
 def of_interest(values: Array, growing: Array) -> Array:
@@ -46,7 +51,8 @@ class Collection:
         order = np.argsort(-np.abs(values), kind="stable")
         pending = [index for index in order if abs(values[index]) > 0.7 * self._radius]
         while pending := [i for i in pending if not self._has(values[i], vectors[i], 0.5, 0.5)]:
-            centre = 1.01 * values[pending[0]]
+            value = values[pending[0]]
+            centre = value + min(0.01 * abs(value), 0.3 * max(self._rate, abs(value.real)))
             centre = centre if abs(centre.imag) > 0.2 * abs(centre) else complex(abs(centre))
             group = [
                 pending[0],
@@ -89,22 +95,33 @@ class Collection:
 
     def cover(self, low: float, high: float) -> None:
         """Find the modes along a stretch of the imaginary axis, with overlapping discs."""
-        covered = max(low, 0.8 * self._radius)
-        reach = 0.6  # of a disc, as a fraction of its centre's height; it keeps off the real axis
+        covered, radius = max(low, 0.8 * self._radius), np.inf
         while covered < high:
-            height = min(covered / (1 - 0.8 * reach), (covered + high) / 2)
-            radius = min(reach * height, max(2 * (high - covered), 0.2 * height))
+            # No disc comes near the real axis, with all its modes.
+            radius = min(2 * radius, covered, max(high - covered, 1e-3 * covered))
+            while not self._add_disc(complex(0.0123 * radius, covered + 0.7 * radius), radius):
+                radius /= 4
+            covered += 1.4 * radius
 
-            def count(found: Array, height: float = height, radius: float = radius) -> int:
-                return int(np.count_nonzero(np.abs(found - 1j * height) < radius))
+    def _add_disc(self, centre: complex, radius: float) -> bool:
+        """Add all the modes in a disc, unless it is crowded."""
 
-            self._add(1j * height, Request(count, self._error, self._rate, depth=10), None)
-            covered = height + 0.8 * radius
+        def count(found: Array) -> int:
+            inside = int(np.count_nonzero(np.abs(found - centre) < radius))
+            if inside > _MOST_IN_A_DISC:
+                raise _CrowdedError
+            return inside
+
+        try:
+            self._add(centre, Request(count, self._error, self._rate, depth=8), None)
+        except _CrowdedError:
+            return False
+        return True
 
     def _add(self, centre: complex, request: Request, start: Array | None) -> None:
         self._shifts += 1
         if self._shifts > _MOST_SHIFTS:
-            raise ConvergenceError("There are too many unstable modes far from zero to follow.")
+            raise ConvergenceError("There are too many modes near the imaginary axis to follow.")
         transform: Transform
         if centre.imag:
             transform = ComplexShifted(self._pencil, centre)

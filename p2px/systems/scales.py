@@ -77,33 +77,43 @@ class Probe:
         self.rate, self.modes, self._operator = slow_modes(pencil, least_rate)
         self._probe = self.modes[:3].sum(axis=0)
 
-    def units(self, spans: Mapping[str, float]) -> Units:
-        """The units. `spans` are the widths of the parameters' bounds."""
+    def units(self, spans: Mapping[str, float], size: float = 0.0) -> Units:
+        """The units. `spans` are the widths of the parameters' bounds, and `size` is what is
+        known of the unknown's, since the state itself may be rounding noise."""
         equations, y, pencil = self._equations, self._y, self._pencil
-        size = float(pencil.field.norm(y[: equations.size], pencil.weights))
+        size = max(size, float(pencil.field.norm(y[: equations.size], pencil.weights)))
         values = equations.values(y)
         varying = [name for name in equations.names[len(equations.constrained) :] if name != IDLE]
         ranges, slopes = {}, {}
-        ahead = y.copy()
         for name in (*equations.constrained, *varying):
-            unit = equations.layout.unit(equations.size + equations.names.index(name))
-            slopes[name] = self._slope(unit, name in varying)
+            slopes[name] = self._slope(self._unit(name), name in varying)
             ranges[name] = spans.get(name, np.inf)
             if name in varying:
-                ranges[name] = min(ranges[name], self._reach(y, unit, abs(values[name]) or 1.0))
-                # A nonlinearity that the parameter multiplies has to be switched on to be seen.
-                if abs(values[name]) < ranges[name] < np.inf:
-                    ahead += np.copysign(ranges[name] / 2, values[name]) * unit
+                reach = self._reach(y, self._unit(name), abs(values[name]) or 1.0)
+                ranges[name] = min(ranges[name], reach)
         forced = [slopes[name] * ranges[name] for name in varying if ranges[name] < np.inf]
-        guess = max([size, *forced]) or 1.0
-        reach = self._reach(ahead, padded(self.modes[0], len(equations.names)), guess)
-        field = _rounded(reach if reach < np.inf else guess)
+        guess = size or max(forced, default=0.0) or 1.0
+        mode = padded(self.modes[0], len(equations.names))
+        reach = self._reach(y, mode, guess)
+        # A nonlinearity that a parameter multiplies has to be switched on to be seen.
+        ahead = y.copy()
+        for name in varying:
+            extent = min(ranges[name], reach / slopes[name] if slopes[name] else np.inf)
+            if 4 * abs(values[name]) < extent < np.inf:
+                ahead += np.copysign(extent / 2, values[name]) * self._unit(name)
+        if equations.rates(ahead) != equations.rates(y):
+            reach = min(reach, self._reach(ahead, mode, reach if reach < np.inf else guess))
+        field = _rounded(reach if reach < np.inf else max([guess, *forced]))
         parameters = {}
         for name, extent in ranges.items():
             if slopes[name] and (reach < np.inf or extent == np.inf):
                 extent = min(extent, field / slopes[name])
             parameters[name] = _rounded(extent if extent < np.inf else abs(values[name]) or 1.0)
         return Units(self.rate, field, parameters, self.modes)
+
+    def _unit(self, name: str) -> Array:
+        equations = self._equations
+        return equations.layout.unit(equations.size + equations.names.index(name))
 
     def _response(self, force: Array, operator: Operator) -> float:
         """The change of the unknown under a force, as if no mode were slower than the rate."""

@@ -33,6 +33,8 @@ class Stability:
     purpose: Purpose = Purpose.STEP
     forcing: float | None = None
     """On an event: how strongly the parameter drives the critical mode. Zero at a branch point."""
+    drive: float = np.nan
+    """On a vertical branch: how the parameter drives the solution along it."""
     discovered: bool = False
     """Whether a survey has found a mode that was not being watched."""
 

@@ -77,17 +77,36 @@ class Steady(OnEquations):
             purpose,
             lambda mode: is_motion(self.equations, x, mode),
         )
+        if near and self._is_vertical(near[0]) and self.operator.shift:
+            # The shifted inverse magnifies the part of F_λ outside the Jacobian's range.
+            field, weights = self.equations.space.layout, self.equations.forms.weights
+            along = field.dot(
+                near[0].tangent[: field.size] * weights,
+                self._bordered.solved_columns[0, : field.size],
+            )
+            seen = replace(
+                seen,
+                drive=float(along) * self.operator.shift * self._force_unit() / self.units.field,
+            )
         return replace(seen, forcing=forcing)
+
+    def _is_vertical(self, node: Node) -> bool:
+        scale = self.units.parameters.get(self.equations.names[-1], 0.0)
+        return bool(abs(node.tangent[-1]) < 1e-7 * scale)
+
+    def _force_unit(self) -> float:
+        units = self.units
+        return units.parameters[self.equations.names[-1]] / (units.field * self.watch.rate)
 
     def _forcing(self) -> float:
         """The part of F_λ outside the Jacobian's range, in the problem's units."""
-        operator, units = self.operator, self.units
+        operator = self.operator
         pencil, change = operator.pencil, self._bordered.columns[0]
         for _ in range(3):  # each pass leaves the critical part, and a thousandth of the rest
             part = operator.shift * operator.solve(change, 1e-8)
             change = pencil.apply_mass(part)
         size = float(pencil.field.norm(part[: pencil.field.size], pencil.weights))
-        return size * units.parameters[self.equations.names[-1]] / (units.field * self.watch.rate)
+        return size * self._force_unit()
 
     def is_singular(self, node: Node) -> bool:
         """See `System`."""
@@ -102,8 +121,7 @@ class Steady(OnEquations):
         """Warn of a neutral mode, and look back when a survey has found an unwatched one."""
         seen: Stability = node.observation
         self._follow_rate(seen.values)
-        vertical = abs(node.tangent[-1]) < 1e-7 * self.units.parameters[self.equations.names[-1]]
-        if len(seen.neutral) > vertical:
+        if len(seen.neutral) > self._is_vertical(node):
             self.watch.say("neutral", f"{NEUTRAL_MODE} That mode is left out of the counts.")
         if not seen.discovered:
             return False
@@ -124,7 +142,10 @@ class Steady(OnEquations):
 
     def signals(self, nodes: Sequence[Node]) -> list[Signal]:
         """See `System`."""
-        return spectral_signals(nodes, self.equations.space.layout, self.equations.forms.weights)
+        signals = spectral_signals(nodes, self.equations.space.layout, self.equations.forms.weights)
+        if all(map(self._is_vertical, nodes)):  # neither a turn nor a rate would show a crossing
+            signals.append(Signal("drive", lambda node: node.observation.drive))
+        return signals
 
     def marks(self, node: Node, signals: Sequence[Signal]) -> list[Mark]:
         """A turn at which one rate crosses zero, driven by the parameter, is a fold. Any other turn
@@ -155,7 +176,8 @@ class Steady(OnEquations):
         seen: Stability = node.observation
         unstable = seen.unstable if self.watch.stability else None
         fields: dict[str, Any] = {"unstable": unstable, "eigenvalues": seen.recorded}
-        notes = {"neutral": len(seen.neutral)}
+        vertical = len(seen.neutral) == 1 and self._is_vertical(node)
+        notes = {"neutral": len(seen.neutral) - vertical}
         if mark is None:
             return fields, {}, notes
         critical = mark.details
@@ -167,12 +189,13 @@ class Steady(OnEquations):
             modes = self._normalised(modes[upper])
             fields["frequency"] = float(seen.values[critical][upper][0].imag)
             directions = [part for mode in modes for part in (mode.real, mode.imag)]
-        elif len(critical):
+        elif len(critical) or vertical:
+            modes = np.vstack([modes, seen.neutral]) if vertical else modes
             if np.iscomplexobj(modes):  # rounding can make a conjugate pair of a double value
                 weights = padded(self.equations.forms.weights, len(self.equations.constrained))
                 modes = orthonormal(self.operator.layout, modes.real + modes.imag, weights)
             directions = list(self._normalised(modes))
         else:
             directions = []
-        fields |= {"kind": mark.kind, "multiplicity": max(len(modes), 1)}
+        fields |= {"kind": mark.kind, "multiplicity": max(len(modes) - vertical, 1)}
         return fields, {f"mode{i}": direction for i, direction in enumerate(directions)}, notes

@@ -91,11 +91,13 @@ class Watch:
         central = self._central(operator, near, purpose, critical, searching)
         found = Collection(pencil, central, self.rate, lambda v: self._allowed(v, critical))
         discovered, parity = False, near[0].parity if near else None
+        # On an event a phase condition may degenerate, and the determinant's sign with it.
+        checked = operator.sign is not None and purpose is not Purpose.ROOT
         if searching:
             discovered = self._look_farther(found, operator, near, purpose)
             if pencil.definite and not pencil.layout.tail:
                 parity = 1
-            if parity and operator.sign and parity != _parity(operator, found.values):
+            if checked and parity and parity != _parity(operator, found.values):
                 discovered |= found.survey(shifts=5, steps=40)
         order = np.lexsort((-found.values.imag, -found.values.real))
         values = found.values[order]
@@ -104,7 +106,7 @@ class Watch:
         # The factorisation speaks of the rates above its shift, and the modes tell the rest.
         below = int(np.count_nonzero(growing) - np.count_nonzero(values.real > operator.shift))
         unstable = int(np.count_nonzero(growing)) if above is None else above + below
-        if searching and operator.sign:
+        if searching and checked:
             parity = parity or _parity(operator, values)
             if parity != _parity(operator, values):
                 self.say(

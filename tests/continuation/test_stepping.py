@@ -1,0 +1,197 @@
+"""Step control, ends and targets, on curves that are known in closed form."""
+
+import models
+import numpy as np
+import pytest
+import ufl
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from models import follow
+
+import p2px
+
+pytestmark = pytest.mark.parallel
+
+
+def values(points, name):
+    return [point[name] for point in points]
+
+
+def circles(u, lam, gap):
+    """Two concentric circles."""
+    return (u**2 + lam**2 - 1) * (u**2 + lam**2 - (1 + gap) ** 2)
+
+
+def bubble(u, lam, centre, width):
+    """u = 0 is unstable where λ is within `width` of `centre`."""
+    return (width**2 - (lam - centre) ** 2) * u - u**3
+
+
+@pytest.mark.parametrize("beta", [1.0, 1e-2, 1e-4])
+@pytest.mark.parametrize("options", [{}, {"step": 1.0}])
+def test_no_pair_of_folds_is_stepped_over(beta, options):
+    branch = follow(p2px.solve(models.cusp(-3, beta), -1.5), "alpha", bounds=(-3, 3), **options)
+    fold = np.sqrt(4 * beta**3 / 27)
+    assert values(branch.special, "alpha") == pytest.approx([fold, -fold], rel=1e-6, abs=1e-11)
+    assert values(branch.special, "max") == pytest.approx(
+        np.sqrt(beta / 3) * np.array([-1, 1]), rel=1e-5
+    )
+
+
+@settings(max_examples=8)
+@given(st.floats(-2, 2), st.floats(-2.5, -0.5))
+def test_no_rate_crosses_and_comes_back_unseen(centre, exponent):
+    width = 10**exponent
+    start = p2px.solve(models.reaction(bubble, lam=-3, centre=centre, width=width))
+    branch = follow(start, "lam", bounds=(-3, 3))
+    assert values(branch.special, "lam") == pytest.approx(
+        [centre - width, centre + width], abs=1e-8
+    )
+
+
+@pytest.mark.parametrize("force", [1e-2, 1e-4, 1e-6])
+@pytest.mark.parametrize("options", [{}, {"step": 1.5}])
+def test_an_imperfect_pitchfork_is_not_jumped(force, options):
+    branch = follow(p2px.solve(models.cusp(force, -1)), "beta", bounds=(-1, 1), **options)
+    assert not branch.special
+    assert branch[-1]["max"] == pytest.approx(1, abs=force)
+
+
+def test_a_coarse_resolution_bridges_an_imperfection():
+    start = p2px.solve(models.allen_cahn(force=1e-7))
+    branch = follow(start, "lam", bounds=(0, 2), resolution=0.05)
+    (point,) = branch.special
+    assert (point.kind, branch[-1].unstable) == ("branch", 1)
+    assert point["lam"] == pytest.approx(1, abs=1e-5)
+
+
+@pytest.mark.parametrize("gap", [0.1, 0.003])
+@pytest.mark.parametrize("predictors", [1, 4])
+def test_a_loop_closes_without_straying_to_its_neighbour(gap, predictors):
+    start = p2px.solve(models.reaction(circles, lam=0, gap=gap), 1)
+    branch = follow(
+        start, "lam", direction="both", targets=[0, 0.5], predictors=predictors, max_steps=2000
+    )
+    assert branch.stop_reason == "closed"
+    assert np.hypot(branch["lam"], branch["max"]) == pytest.approx(1, abs=1e-8)
+    assert values(branch.special, "lam") == pytest.approx([1, -1], abs=1e-9)
+    assert values(branch.targets, "lam") == [0, 0.5, 0.5, 0]
+    assert (branch[-1]["lam"], branch[-1]["max"]) == (branch[0]["lam"], branch[0]["max"])
+
+
+def test_a_loop_from_its_own_fold_has_that_fold_once():
+    start = p2px.solve(models.reaction(circles, lam=0, gap=1), 1)
+    fold = follow(start, "lam", stop="fold")[-1]
+    loop = follow(fold, "lam")
+    assert loop.stop_reason == "closed"
+    assert values(loop.folds, "lam") == pytest.approx([1, -1], abs=1e-9)
+
+
+def test_both_passages_of_a_target_just_short_of_a_fold():
+    target = 1 - 1e-7
+    start = p2px.solve(models.reaction(circles, lam=0, gap=1), 1)
+    branch = follow(start, "lam", targets=[target, 1 + 1e-7], bounds=(0, None))
+    height = np.sqrt(1 - target**2)
+    assert values(branch.targets, "max") == pytest.approx([height, -height], rel=1e-4)
+    assert (branch[-1]["lam"], branch.stop_reason) == (0, "bound")
+
+
+def test_a_bound_just_short_of_a_fold_ends_the_branch_before_it():
+    start = p2px.solve(models.reaction(circles, lam=0, gap=1), 1)
+    branch = follow(start, "lam", bounds=(None, 1 - 1e-6))
+    assert not branch.special
+    assert branch[-1]["lam"] == 1 - 1e-6
+    assert branch[-1]["max"] > 0
+
+
+@pytest.mark.parametrize("options", [{"targets": [0]}, {"step": 0.25, "max_step": 0.25}])
+def test_a_branch_point_exactly_where_a_point_falls_is_found_once(options):
+    branch = follow(p2px.solve(models.cusp(0, -1)), "beta", bounds=(-1, 1), **options)
+    assert values(branch.special, "beta") == pytest.approx([0], abs=1e-10)
+    assert values(branch.targets, "beta") == options.get("targets", [])
+
+
+def test_a_start_exactly_on_a_branch_point():
+    branch = follow(p2px.solve(models.cusp(0, 0)), "beta", bounds=(-1, 1), direction="both")
+    assert not branch["max"].any()
+    assert list(branch["unstable"]) == list(branch["beta"] > 0)
+
+
+def test_directions_and_bounds():
+    start = p2px.solve(models.gelfand(), parameters={"lam": 1})
+    both = follow(start, "lam", bounds=(0.5, 2), direction="both")
+    assert (both[0]["lam"], both[-1]["lam"]) == (0.5, 2)
+    assert (np.diff(both["lam"]) > 0).all()
+    assert len(follow(both[-1], "lam", bounds=(0.5, 2))) == 1  # onward is out of bounds
+    assert follow(both[0], "lam", bounds=(0, 2))[-1]["lam"] == 0  # onward is downward
+    assert follow(start, "lam", bounds=(0, 1))[-1]["lam"] == 0  # inward from an upper bound
+    by_output = follow(start, "lam", bounds={"l2": (None, 0.2), "mu": (-1, 1)})
+    assert (by_output[-1]["l2"], by_output.stop_reason) == (0.2, "bound")
+
+
+def test_the_equations_are_not_evaluated_beyond_a_bound():
+    problem = models.reaction(lambda u, lam: lam ** ufl.as_ufl(2.5) - u, lam=1)
+    branch = follow(p2px.solve(problem), "lam", bounds=(0, 1))
+    assert (branch[-1]["lam"], branch.stop_reason) == (0, "bound")
+    assert branch["max"] == pytest.approx(branch["lam"] ** 2.5, abs=1e-9)
+    with pytest.warns(RuntimeWarning, match="stalled at lam = .*NaN"):
+        beyond = follow(p2px.solve(problem), "lam", bounds=(-1, 1))
+    assert beyond.stop_reason == "stalled"
+    assert 0 <= beyond[-1]["lam"] < 1e-4
+
+
+def test_steps_and_stops():
+    start = p2px.solve(models.gelfand())
+    limited = follow(start, "lam", step=0.05, max_step=0.1, max_steps=7)
+    assert (len(limited), limited.stop_reason) == (8, "max_steps")
+    assert np.diff(limited["lam"]).max() <= 0.1
+    assert limited[1]["lam"] <= 0.05
+    at_fold = follow(start, "lam", stop="fold")
+    assert (at_fold[-1].kind, at_fold.stop_reason) == ("fold", "stop")
+    by_function = follow(start, "lam", stop=lambda point: point["max"] > 2)
+    assert by_function[-1]["max"] > 2 >= by_function[-2]["max"]
+    one_by_one = p2px.steps(start, "lam", stop="fold", progress=False)
+    assert values(one_by_one, "lam") == list(at_fold["lam"])
+
+
+def test_a_run_without_an_end_says_why_it_ends():
+    with pytest.warns(RuntimeWarning, match="default limit"):
+        branch = follow(p2px.solve(models.cusp(0, -1)), "alpha")
+    assert branch.stop_reason == "max_steps"
+
+
+def test_a_fixed_weight_gives_the_stated_arclength():
+    start = p2px.solve(models.cusp(0, -1))
+    branch = follow(start, "alpha", step=0.01, max_step=0.01, weight=9, max_steps=3)
+    lengths = np.hypot(np.diff(branch["alpha"]), 3 * np.diff(branch["max"]))
+    assert lengths == pytest.approx(0.01, rel=1e-4)
+
+
+def test_a_regular_step_costs_one_factorisation():
+    start = p2px.solve(models.gelfand(models.rectangle()))
+    counts = follow(start, "lam", bounds=(0, 6), max_step=0.3, eigenvalues=3).statistics
+    assert counts.steps > 20
+    assert counts.factorisations <= counts.steps + 3
+
+
+def test_a_change_of_parameter_at_any_point():
+    start = p2px.solve(models.cusp(-1, 1), -1)
+    fold = follow(start, "alpha", stop="fold")[-1]
+    branch = follow(fold, "beta", bounds=(0, 2), direction="both")
+    assert branch.special == [point for point in branch if point["beta"] == 1]
+    assert (branch[0]["beta"], branch[-1]["beta"]) == (2, 2)
+    assert branch["max"] ** 3 - branch["beta"] * branch["max"] == pytest.approx(
+        fold["alpha"], abs=1e-9
+    )
+
+
+def test_a_vertical_branch_has_a_branch_point_only_where_another_crosses():
+    problem = models.reaction(lambda u, lam: lam * u * (1 - u), lam=-1)
+    (point,) = follow(p2px.solve(problem), "lam", bounds=(-1, 1)).special
+    up, down = (follow(start, "lam", bounds={"max": (-0.5, 1.5)}) for start in p2px.switch(point))
+    assert (up[-1]["max"], down[-1]["max"]) == (1.5, -0.5)
+    assert up["lam"] == pytest.approx(0, abs=1e-10)
+    assert not down.special
+    (crossing,) = up.special
+    assert (crossing.kind, crossing["max"]) == ("branch", pytest.approx(1, abs=1e-9))
+    assert [start["min"] for start in p2px.switch(crossing)] == pytest.approx([1, 1], abs=1e-9)
