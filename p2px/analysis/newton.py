@@ -62,7 +62,7 @@ class Newton:
             raise ConvergenceError("The residual holds NaN or overflow at the guess.")
         if not initial and not self._layout.tail:
             return y
-        damping, last, slow, was_near = 1.0, np.inf, 0, False
+        damping, last, worst, slow, was_near = 1.0, np.inf, 0.0, 0, False
         strides: list[float] = []
         for iteration in range(_ITERATIONS):
             pencil = self.equations.linearise(y)
@@ -77,8 +77,11 @@ class Newton:
             was_near = was_near or (iteration == 0 and length <= 1e-3 * size)
             has_fallen = self._layout.norm(residual) <= 1e-3 * initial
             is_credible = (was_near or has_fallen or iteration == 0) and not _drifts(strides)
+            # Beside the others, a component in tiny units looks converged while it is not.
+            worst, before = self._largest_part(update, y), worst
+            is_credible = is_credible and not self.tolerance**0.5 < worst < 0.7 * before
             self.is_doubtful = self._is_shifted and not has_fallen
-            if is_credible and self._is_rounding(pencil, y, residual, update):
+            if is_credible and self._is_rounding(pencil, y, residual):
                 return y + padded(update, spare) if length <= _NOISE * size else y
             if is_credible and self._is_small(update, y):
                 return y + padded(update, spare)
@@ -89,16 +92,20 @@ class Newton:
             # A shifted inverse understates the correction along a null vector.
             noise = (1e-2 * _NOISE if self._is_shifted else _NOISE) * size
             may_be_noise = length <= max(noise, self.tolerance * self._largest)
+            # Along a mode that is all but neutral, a little more than rounding is enough to stall.
+            is_close = has_fallen and self._is_rounding(pencil, y, residual / 100)
             while True:
                 trial = y + damping * padded(update, spare)
                 residual = self.residual(trial)
                 finite = np.isfinite(self._layout.norm(residual))
                 following = -invert(residual) if finite else residual
                 left = self._length(following)
-                if may_be_noise and is_credible and left > 0.5 * length:
-                    if self._is_linear(y, update, invert):
+                if is_credible and left > 0.5 * length:
+                    if is_close or (may_be_noise and self._is_linear(y, update, invert)):
                         return y
                     may_be_noise = False
+                    if length <= 1e-4 * size:  # a shift that suited the guess may not suit here
+                        self._rate = None
                 if left <= (1 - damping / 4) * length + 1e-8 * size:
                     break
                 damping /= 2 if finite else 8
@@ -154,16 +161,18 @@ class Newton:
         equations = self.equations
         return float(equations.space.layout.norm(vector[: equations.size], equations.forms.weights))
 
+    def _largest_part(self, update: Array, y: Array) -> float:
+        """The largest change in a component, relative to that component."""
+        changes, sizes = self._components.sizes(update), self._components.sizes(y)
+        return float((changes / (sizes + 1e-30 * sizes.max() + 1e-300)).max())
+
     def _is_small(self, update: Array, y: Array) -> bool:
-        changes, sizes, size = (
-            self._components.sizes(update),
-            self._components.sizes(y),
-            self._length(y),
+        size = self._length(y)
+        return (
+            self._length(update) <= self.tolerance * size
+            and self._largest_part(update, y) <= self.tolerance**0.5
+            and self._is_settled(update, y, size)
         )
-        # A component in much smaller units must have converged too.
-        if (changes > self.tolerance**0.5 * sizes + 1e-15 * size).any():
-            return False
-        return self._length(update) <= self.tolerance * size and self._is_settled(update, y, size)
 
     def _is_linear(self, y: Array, update: Array, invert: Callable[[Array], Array]) -> bool:
         """Whether the Jacobian is all but constant along the update. If the iteration stalls
@@ -195,11 +204,14 @@ class Newton:
         force = update[size:] @ pencil.columns
         return pencil.jacobian.is_rounding(y[:size], force * 1e-15 / self.tolerance, scale)
 
-    def _is_rounding(self, pencil: Pencil, y: Array, residual: Array, update: Array) -> bool:
-        size, scale = self.equations.size, self._length(y)
-        if not pencil.jacobian.is_rounding(y[:size], residual[:size], scale):
+    def _is_rounding(self, pencil: Pencil, y: Array, residual: Array) -> bool:
+        size = self.equations.size
+        field, parameters = y[:size], y[size : len(self._layout)]
+        if not pencil.jacobian.is_rounding(field, residual[:size], self._length(y)):
             return False
-        return not pencil.layout.tail or self._length(update) <= _NOISE * scale
+        terms = pencil.field.dot(np.abs(pencil.rows), np.abs(field))
+        terms = terms + np.abs(pencil.corner) @ np.abs(parameters)
+        return bool((np.abs(residual[size:]) <= 1e-13 * terms).all())
 
 
 def _drifts(strides: list[float]) -> bool:

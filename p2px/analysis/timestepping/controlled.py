@@ -8,7 +8,7 @@ from p2px.errors import ConvergenceError
 from p2px.linalg.layout import Array
 
 _WORTHWHILE_GROWTH = 1.5
-_STALE = 0.02  # the relative error that an old Jacobian may cause in a linear solve
+_STALE = 0.02  # the most relative error that an old Jacobian may cause in a linear solve
 _SHORTEST = 1e-12  # of the time so far
 
 
@@ -94,7 +94,11 @@ class Controlled:
         missed = flow.force(y) - before - flow.pencil.apply(change)
         if not flow.is_rounding(y, missed):
             error = gauge.length(flow.solve(missed, 1e-2), scales)
-            self._stepper.is_stale = error > _STALE * gauge.length(change, scales)
+            # The error estimate is blind to an old Jacobian in equations that are very stiff or
+            # have no time derivative.
+            is_linear = flow.is_rounding(y, missed * flow.algebraic)
+            allowed = self._tol ** (1 / 3) if is_linear else self._tol**0.5 / 2
+            self._stepper.is_stale = error > min(allowed, _STALE) * gauge.length(change, scales)
         for _ in range(5):
             violation = flow.force(y) * flow.algebraic
             if flow.is_rounding(y, violation):

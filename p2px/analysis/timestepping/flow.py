@@ -89,7 +89,7 @@ class Flow:
             norms = self.pencil.field.norm(np.array([rows, old.rows]))
             growth = np.where(norms.all(axis=0), norms[0] / norms[1], 1.0)[:, None]
             self._operator = Bordered(old.core, growth * old.columns, rows, old.corner)
-            self._operator.solved_columns = growth * old.solved_columns
+            self._operator._solved = [growth * old.solved_columns]
         return defect
 
     def factorise(self, y: Array, shift: float) -> None:
