@@ -1,5 +1,6 @@
 """A user's guess as degrees of freedom."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -82,5 +83,5 @@ def _interpolated(guess: Any, V: Any) -> Any:
             source = fem.Expression(entry, compat.interpolation_points(leaf), comm=V.mesh.comm)
         else:
             source = lambda x, part=part: rows(x)[part]  # noqa: E731
-        together(V.mesh.comm, lambda target=target, source=source: target.interpolate(source))
+        together(V.mesh.comm, partial(target.interpolate, source))
     return function

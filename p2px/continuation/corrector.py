@@ -67,7 +67,7 @@ class Corrector:
             x, factorisations = iteration.best, factorisations - 1
             self.linearise(x, self.singular)
 
-    def correct_together(self, guesses: Array, row: Array, factor: float) -> list[Array]:
+    def correct_together(self, guesses: Sequence[Array], row: Array, factor: float) -> list[Array]:
         """Correct a block with block solves. The first that fails to fall by `factor` in each
         iteration is sliding to another branch, and is dropped with all that follow it."""
         weights = self.metric.error_weights(guesses[0])

@@ -70,8 +70,6 @@ class System(Protocol):
     """n equations in n + 1 unknowns, of which the last is the parameter that is followed."""
 
     layout: Layout
-    memory: dict[str, Any]
-    """Whatever it has learnt on the way and needs for resuming, as plain JSON."""
 
     def residual(self, x: Array) -> Array:
         """The equations."""

@@ -8,6 +8,7 @@ A block also finds every copy of a multiple eigenvalue, which one Krylov sequenc
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import count as counting
+from typing import Any
 
 import numpy as np
 from slepc4py import SLEPc
@@ -187,7 +188,7 @@ def _krylov_schur(transform: Shifted, request: Request) -> Array:
     mat = shell.matrix()
     first = mat.createVecRight()
     solver = SLEPc.EPS().create(field.comm)
-    basis = []
+    basis: list[Any] = []
     try:
         shell.write(_scouts(space, seed=0, count=1)[0], first)
         solver.setOperators(mat)

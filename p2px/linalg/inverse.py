@@ -31,7 +31,7 @@ class Inverse:
         self.mat = mat
         self._options = options
         self._statistics = statistics
-        self._work = mat.createVecs()
+        self._work: tuple[Any, Any] = mat.createVecs()
         self._pc: Any = None
 
     def update(self, symmetric: bool) -> None:

@@ -5,6 +5,7 @@ import numpy as np
 from p2px.linalg.layout import Array, orthonormal
 from p2px.problem.conditions import Phase
 from p2px.problem.equations import Equations
+from p2px.problem.forms import Key
 from p2px.problem.periodic import axes_of
 
 
@@ -52,7 +53,8 @@ def is_motion(equations: Equations, y: Array, mode: Array) -> bool:
     """
     periodic, dimension = equations.problem.periodic, equations.space.V.mesh.geometry.dim
     motions = axes_of(periodic) or (list(range(dimension)) if periodic is not None else [])
-    keys = [("motion", which) for which in motions or ["rotation"] * (dimension == 2)]
+    keys: list[Key] = [("motion", axis) for axis in motions]
+    keys = keys or [("motion", "rotation")] * (dimension == 2)
     if not keys:
         return False
     field, weights = equations.space.layout, equations.forms.weights

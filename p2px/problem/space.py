@@ -46,7 +46,7 @@ class ReducedSpace:
             raise ProblemError("The conditions fix every unknown. Use a finer mesh.")
         self._selection = self._index_set(self.free)
         if self._copies is not None:
-            self._work = self._copies.createVecs()
+            self._work: tuple[Any, Any] = self._copies.createVecs()
             everything = self._index_set(np.arange(self.full.size))
             self._fill = self._copies.createSubMatrix(everything, self._selection)
 
@@ -88,7 +88,7 @@ class ReducedSpace:
     def _copying(self, relation: Relation, fixed: Array) -> Any:
         """The square matrix that fills in the slaves. A Dirichlet value goes before a copy."""
         copies = self._filling(relation, ~fixed[relation.slaves])
-        work = copies.createVecs()
+        work: tuple[Any, Any] = copies.createVecs()
         slave = np.zeros(self.full.size, bool)
         slave[relation.slaves] = True
         marks = 2 + self.nodes.random(0, np.arange(self.full.size))

@@ -43,17 +43,15 @@ class OnEquations:
     layout: Layout
     operator: Shifted
     """From the last linearisation."""
+    _fields = 1
+    """How many fields x holds."""
+    _positions: dict[str, int]
 
     def __init__(self, equations: Equations, watch: Watch, units: Units) -> None:
         self.equations = equations
         self.watch = watch
         self.units = units
         watch.rate, watch.sketch = units.rate, units.modes
-
-    @property
-    def memory(self) -> dict[str, Any]:
-        """See `System`."""
-        return {"rate": self.watch.rate, "field": self.units.field}
 
     def state(self, x: Array) -> Array:
         """The state of the problem's equations within x."""
@@ -118,7 +116,11 @@ class OnEquations:
             "free_parameter": None if self.kind == "regular" else varying[-2],
             "dormant": equations.dormant,
             "rates": {name: equations.rates(d) for name, d in directions.items()},
-            "units": {**self.memory, "parameters": dict(self.units.parameters)},
+            "units": {
+                "rate": self.watch.rate,
+                "field": self.units.field,
+                "parameters": dict(self.units.parameters),
+            },
             "use_mass": equations.use_mass,
             **own_notes,
             **notes,
@@ -143,9 +145,6 @@ class OnEquations:
         real, imaginary = stored_modes(self.equations, point)[:2]
         mode = self._normalised((real + 1j * imaginary)[None], oriented=False)
         return [Stability(values=np.array([1j * point.frequency]), vectors=mode, noise=np.zeros(1))]
-
-    _fields = 1
-    _positions: dict[str, int]
 
     def _auxiliary_parts(self) -> list[tuple[Part, float]]:
         return []

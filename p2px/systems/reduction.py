@@ -108,7 +108,7 @@ class Reduction:
         for indices in combinations_with_replacement(range(size), order):
             value = entry(*indices)
             for permuted in set(permutations(indices)):
-                tensor[(slice(None), *permuted)] = value
+                tensor.T[permuted] = value
         return tensor
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -38,11 +39,16 @@ class Stability:
     discovered: bool = False
     """Whether a survey has found a mode that was not being watched."""
 
-    @property
+    @cached_property
     def growing(self) -> Array:
         """Which of the values are unstable."""
         growing: Array = self.values.real > self.noise
         return growing
+
+    @cached_property
+    def _first(self) -> int:
+        """The rank of the first value."""
+        return (self.unstable or 0) - int(np.count_nonzero(self.growing))
 
     def real_part(self, index: int) -> float:
         """Of one of the values, with the sign that the count gives it."""
@@ -56,7 +62,7 @@ class Stability:
         """The real part of the mode with so many to its right. It is continuous along a branch."""
         if self.unstable is None:
             return np.nan
-        index = rank - (self.unstable - np.count_nonzero(self.growing))
+        index = rank - self._first
         if not 0 <= index < len(self.values):
             return np.inf if index < 0 else -np.inf
         return self.real_part(index)
