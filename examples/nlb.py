@@ -51,7 +51,7 @@ def main(cells=8):
     waves, q = [], []
     for level in zero.branch_points:
         (start,) = p2px.switch(level)
-        wave = p2px.follow(start, "omega", bounds={"l2": (None, 1.5)})
+        wave = p2px.follow(start, "omega", bounds={"l2": (None, 1)})
         waves.append(wave)
         q.append(p2px.normal_form(level).curvature / SIGMA)
         phase = np.angle((wave["real"] + 1j * wave["imag"]) / (start["real"] + 1j * start["imag"]))
@@ -60,13 +60,13 @@ def main(cells=8):
             print(f"and the phase moves by {abs(phase).max():.1e}.\n{wave}\n")
 
     with p2px.plot.figure("nlb.png", rows=2, columns=2, size=(9, 7.5)) as (a, *others):
-        norm = np.linspace(0, 1.5, 9)
+        norm = np.linspace(0, 1, 9)
         for n, (level, wave) in enumerate(zip(zero.branch_points, waves, strict=True)):
             label = None if n else r"$\omega_n + \sigma q_n \|u\|_2^2$"
             a.plot(level["omega"] + SIGMA * q[n] * norm**2, norm, "k+", label=label)
             title = rf"{'ABC'[n]}: $\omega = {wave[-1]['omega']:.3f}$"
             p2px.plot.solution(wave[-1], "magnitude", label=r"$|\phi|$", title=title, ax=others[n])
-        a.set_ylim(-0.1, 2.1)
+        a.set_ylim(-0.05, 1.4)
         marks = {name: wave[-1] for name, wave in zip("ABC", waves, strict=True)}
         p2px.plot.diagram(zero, *waves, marks=marks, xlabel=r"$\omega$", ylabel=r"$\|u\|_2$", ax=a)
     return zero, waves, q

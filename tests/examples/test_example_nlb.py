@@ -18,7 +18,7 @@ def test_one_wave_leaves_each_level_and_keeps_its_phase(example):
     assert q == pytest.approx(Q, abs=3e-5)
 
     for n, wave in enumerate(waves):
-        assert wave[-1]["l2"] == pytest.approx(1.5)
+        assert wave[-1]["l2"] == pytest.approx(1)
         squares = wave["l2"] ** 2
         assert np.all(abs(wave["omega"] - (LEVELS[n] - Q[n] * squares)) < 5e-5 + 5e-3 * squares**2)
         mean = wave["real"] + 1j * wave["imag"]

@@ -17,6 +17,8 @@ def test_the_branch_of_gene_frequencies_is_stable(example):
     assert form.type == "transcritical"
 
     assert sorted(branch[-1]["mean"] for branch in constants) == pytest.approx([-0.4, 1.2])
+    crossings = [(point.kind, point["max"]) for branch in constants for point in branch.special]
+    assert crossings == [("branch", pytest.approx(1))]
     for branch in constants:
         assert branch["lam"] == pytest.approx(0, abs=1e-9)
         assert branch["max"] == pytest.approx(branch["min"], abs=1e-9)
