@@ -271,6 +271,7 @@ def test_bad_arguments(arguments, cause):
         next(p2px.steps(point, "lam", adapt=p2px.Adapt(**arguments)))
 
 
+@pytest.mark.slow
 def test_no_mesh_of_a_past_round_is_kept():
     point = p2px.solve(gelfand(interval(4)), parameters={"lam": 3})
     counts = []

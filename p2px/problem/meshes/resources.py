@@ -4,6 +4,7 @@ import gc
 from typing import Any
 
 from mpi4py import MPI
+
 from petsc4py import PETSc
 
 from p2px.errors import Error
