@@ -154,10 +154,12 @@ def _sharpest_zero(
     if signal.key != TURN:
         return _zero(segment, signal, left, right, s)
     for other in segment.signals()[1:]:
-        if -np.inf < other.value(left) * other.value(right) < 0:
-            if abs(_estimate(segment, other, left, right) - s) < 1e-3 * segment.width:
-                if node := _zero(segment, replace(other, may_jump=True), left, right, s):
-                    return node
+        if (
+            -np.inf < other.value(left) * other.value(right) < 0
+            and abs(_estimate(segment, other, left, right) - s) < 1e-3 * segment.width
+            and (node := _zero(segment, replace(other, may_jump=True), left, right, s))
+        ):
+            return node
     return segment.observe(segment.interpolated(s), Purpose.ROOT)
 
 
@@ -218,23 +220,26 @@ def _sample_a_dip(
     for signal in signals:
         nodes = [n for n in (*segment.before, *segment.nodes) if np.isfinite(signal.value(n))]
         for trio in zip(nodes, nodes[1:], nodes[2:], strict=False):
-            s = _dip([node.s for node in trio], [signal.value(node) for node in trio])
+            s, crosses = _dip([node.s for node in trio], [signal.value(node) for node in trio])
             taken = [node.s for node in (*segment.nodes, *(event.node for event in events))]
-            clear = 0 < s < segment.length and min(abs(s - t) for t in taken) > segment.width
+            room = segment.width / (50 if crosses and not events else 1)
+            clear = 0 < s < segment.length and min(abs(s - t) for t in taken) > room
             if clear and attempts["dip", signal.key] < 4:
                 attempts["dip", signal.key] += 1
-                segment.sample(s + segment.width / 4)  # a double zero is singular too
+                segment.sample(s if crosses else s + room / 4)  # a double zero is singular too
                 return True
     return False
 
 
-def _dip(positions: list[float], values: list[float]) -> float:
-    """The vertex of the parabola through three values of one sign, if it is near zero or past."""
+def _dip(positions: list[float], values: list[float]) -> tuple[float, bool]:
+    """The vertex of the parabola through three values of one sign, if it is near zero or past,
+    and whether it is past."""
     (p, q, r), (a, b, c) = positions, np.array(values) * np.sign(values[1])
     slope = (b - a) / (q - p)
     bend = ((c - b) / (r - q) - slope) / (r - p)
     if min(a, c) <= 0 or bend <= 0:
-        return np.nan
+        return np.nan, False
     vertex = (p + q) / 2 - slope / (2 * bend)
     depth = a + (vertex - p) * (slope + bend * (vertex - q))
-    return float(vertex) if p < vertex < r and depth < 0.5 * min(a, b, c) else np.nan
+    deep = p < vertex < r and depth < 0.5 * min(a, b, c)
+    return float(vertex) if deep else np.nan, bool(depth < -1e-6 * min(a, b, c))

@@ -69,6 +69,25 @@ class Collection:
             self._add(centre, request, vectors[group, : self._pencil.field.size])
             pending = pending[1:]
 
+    def recover(self, values: Array, vectors: Array, unstable: int) -> None:
+        """Search farther out for those of a neighbour's unstable modes that `hold` has missed.
+
+        `unstable` is the neighbour's count. A mode leaves it by crossing the axis, never by being
+        lost, so this raises if one is nowhere to be found.
+        """
+        for value, vector in zip(values, vectors, strict=True):
+            for factor in (2.5, 6.0, 15.0, 40.0, 0.4, None):
+                enough = np.count_nonzero(self.values.real > 0) >= unstable
+                if (
+                    enough
+                    or abs(value) < 0.3 * self._radius
+                    or self._has(value, vector, np.inf, 0.5)
+                ):
+                    break
+                if factor is None:
+                    raise ConvergenceError("An unstable mode has moved too fast to be followed.")
+                self.hold(np.array([factor * value]), vector[None])
+
     def survey(self, shifts: int, steps: int) -> bool:
         """Look for unwatched modes from shifts on the positive axis. Tells if one is unstable.
 

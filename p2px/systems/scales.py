@@ -106,9 +106,9 @@ class Probe:
         field = _rounded(reach if reach < np.inf else max([guess, *forced]))
         parameters = {}
         for name, extent in ranges.items():
-            if slopes[name] and (reach < np.inf or extent == np.inf):
-                extent = min(extent, field / slopes[name])
-            parameters[name] = _rounded(extent if extent < np.inf else abs(values[name]) or 1.0)
+            driven = slopes[name] and (reach < np.inf or extent == np.inf)
+            scale = min(extent, field / slopes[name]) if driven else extent
+            parameters[name] = _rounded(scale if scale < np.inf else abs(values[name]) or 1.0)
         return Units(self.rate, field, parameters, self.modes)
 
     def _unit(self, name: str) -> Array:

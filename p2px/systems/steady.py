@@ -148,8 +148,11 @@ class Steady(OnEquations):
         return signals
 
     def marks(self, node: Node, signals: Sequence[Signal]) -> list[Mark]:
-        """A turn at which one rate crosses zero, driven by the parameter, is a fold. Any other turn
-        is a pitchfork, seen from its bent branch; it and every real crossing are branch points."""
+        """A turn at which one rate crosses zero, driven by the parameter, is a fold.
+
+        Any other turn is a pitchfork, seen from its bent branch. It and every other real crossing
+        are branch points.
+        """
         seen: Stability = node.observation
         rate = self.watch.rate
         crossings = [abs(signal.value(node)) for signal in signals if signal.key != TURN]

@@ -179,16 +179,16 @@ class Watch:
             self.rate,
             depth=1 if advisory else 2 if close else 4,
             scouts=1 if advisory or not operator.exact else 2,
-            accuracy=1e-10
+            accuracy=1e-9
             if self.eigenvalues or purpose in (Purpose.ROOT, Purpose.INSIDE)
-            else 1e-6,
+            else 1e-5,
         )
         return nearest(
             operator, request, near[0].start if near else self.sketch if symmetric else None
         )
 
     def _allowed(self, values: Array, critical: complex | None) -> Array:
-        """The error allowed in each value: the nearer the axis, the smaller, to be sure of its side."""
+        """The error allowed in each value: smaller near the axis, to be sure of its side."""
         size, part = np.maximum(np.abs(values), self.rate), np.abs(values.real)
         allowed: Array = np.maximum(part * np.clip(0.05 * part / size, 1e-6, 0.03), 1e-11 * size)
         if critical is not None:
@@ -202,6 +202,9 @@ class Watch:
         for other in near:
             chosen = of_interest(other.values, other.growing)
             found.hold(other.values[chosen], other.vectors[chosen])
+        for other in near[:1]:
+            chosen = other.growing & (other.values.imag >= 0)
+            found.recover(other.values[chosen], other.vectors[chosen], other.unstable or 0)
         symmetric = operator.pencil.border_inertia is not None
         if self.frequencies and not symmetric:
             found.cover(*self.frequencies)

@@ -161,5 +161,6 @@ def test_a_start_that_is_no_longer_a_solution_is_refused():
     ],
 )
 def test_an_unsuitable_stack(prelude, message):
-    code = f"import sys; {prelude}\nimport p2px\ntry: p2px.Problem\nexcept p2px.ProblemError as e: print(e)"
+    attempt = "try: p2px.Problem\nexcept p2px.ProblemError as error: print(error)"
+    code = f"import sys, p2px; {prelude}\n{attempt}"
     assert message in launch.run([sys.executable, "-c", code], timeout=60).stdout

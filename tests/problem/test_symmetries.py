@@ -104,7 +104,7 @@ def onset():
 
 
 def test_a_fold_under_a_phase_condition_is_found_and_tracked(onset):
-    # To leading order λ = 3 cubic A²/4 + 5 (1 - cubic) A⁴/16, which folds at -9 cubic²/20(1 - cubic).
+    # With c for cubic, λ ≈ 3cA²/4 + 5(1 - c)A⁴/16, which folds at -9c²/20(1 - c).
     branch = follow(p2px.switch(onset)[0], "lam", bounds=(None, 0.1))
     (fold,) = branch.special
     assert fold["lam"] == pytest.approx(-9 / 40, rel=2e-3)

@@ -103,8 +103,8 @@ def test_two_modes_that_trade_stability_in_one_step_are_both_found():
     """Neither the count nor the determinant changes, and one may be at the other's very place."""
     domain = models.interval(8)
     _, w, test = models.unknown(domain, 1, components=2)
-    for gap, expected in [(0.01, [(-0.01, 1), (0, 1)]), (0, [(0, 2)])]:
-        parameters = models.constants(domain, lam=-1, gap=gap)
+    for offset, expected in [(0.01, [(-0.01, 1), (0, 1)]), (0, [(0, 2)])]:
+        parameters = models.constants(domain, lam=-1, gap=offset)
         (lam, gap), (u, v) = parameters.values(), w
         rates = ufl.as_vector([lam * u - u**3, -2 * (lam + gap) * v - v**3])
         G = (inner(grad(w), grad(test)) - inner(rates, test)) * dx
