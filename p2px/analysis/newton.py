@@ -92,6 +92,8 @@ class Newton:
             # A shifted inverse understates the correction along a null vector.
             noise = (1e-2 * _NOISE if self._is_shifted else _NOISE) * size
             may_be_noise = length <= max(noise, self.tolerance * self._largest)
+            # The field may be right already, while a constraint's parameter has far to go.
+            may_be_noise = may_be_noise and self._is_settled(update * 1e-3, y, size)
             # Along a mode that is all but neutral, a little more than rounding is enough to stall.
             is_close = has_fallen and self._is_rounding(pencil, y, residual / 100)
             while True:
