@@ -26,6 +26,10 @@ MU_END, MU_STEPS = 0.2, 10
 # λ = 3.06 lies a crossing that the mesh unfolds, and programs would leave it by different ways.
 HEXAGONS_STEP, HEXAGONS_START, HEXAGONS_END = 0.25, 3.15, 3.0
 
+# The same system in time, from the guess for its hexagons. Steps that each factorise all cost the
+# same, so the plain script takes only the first few, and the answers are compared there.
+DT, TIME_STEPS, COMPARED_STEPS = 0.05, 200, 10
+
 
 def square_cells(size):
     """Cells along a side, for about `size` unknowns of degree 2."""

@@ -109,6 +109,15 @@ def saving(bench):
     yield Row("peak memory at point 3,000 against point 300", long["memory_growth"], at_most=1.1)
 
 
+def integrate(bench):
+    """fixed time steps against the same with a factorisation in each"""
+    ours, theirs = bench("p2px", "integrate"), bench("dolfinx", "integrate")
+    # An older Jacobian changes the result by a fraction of the step's own error.
+    difference = abs(ours["answers"]["max"] / theirs["answers"]["max"] - 1)
+    yield Row("max: difference from the plain script", difference, at_most=1e-4, is_answer=True)
+    yield Row("a step: times faster than factorising each", theirs["step"] / ours["step"], 10)
+
+
 def growth(bench):
     """from a tenth of the size to ten times the size"""
     sizes = [bench.size // 10, bench.size, bench.size * 10]
@@ -151,4 +160,5 @@ def krylov_ranks(bench):
 
 
 USUAL = [branch, eigenvalues, fold_curve, hexagons, locating, small, main_job, constraints, saving]
+USUAL += [integrate]
 HEAVY = [growth, ranks, krylov, krylov_ranks]

@@ -154,6 +154,29 @@ def hexagons(size):
     return result | {"answers": {"lam": lam, "max": u.max()}}
 
 
+def integrate(size):
+    """p2px's linearly implicit BDF2, but with a new Jacobian and LU in each step."""
+    script, shift = Script(equations.hexagons(size)), 1.5 / protocol.DT
+    M, u = petsc.assemble_matrix(script.mass), script.u
+    M.assemble()
+
+    def implicit(guess, base):
+        u[:] = guess
+        script.assemble()
+        script.A.axpy(shift, M, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        script.right.array[:] = shift * (guess - base)
+        M.mult(script.right, script.left)
+        return guess - script.solve(script.left.array + script.vector(script.G))
+
+    previous = u.copy()
+    first = implicit(previous, previous)
+    now = (first + implicit(first, first)) / 2
+    with protocol.clock() as result:  # without the symbolic analysis
+        for _ in range(protocol.COMPARED_STEPS - 1):
+            previous, now = now, implicit(2 * now - previous, (4 * now - previous) / 3)
+    return result | {"steps": protocol.COMPARED_STEPS - 1, "answers": {"max": now[::2].max()}}
+
+
 def factorisation(size):
     """One LDLᵀ of the Gelfand problem's Jacobian: the yardstick for growth."""
     script = Script(equations.gelfand(size))
@@ -164,4 +187,4 @@ def factorisation(size):
 
 
 if __name__ == "__main__":
-    protocol.main([branch, hexagons, factorisation])
+    protocol.main([branch, hexagons, integrate, factorisation])

@@ -95,6 +95,23 @@ def strip(size, periodic=None, constrained=False):
     return result | {"answers": {"fold": found.folds[0]["lam"]}}
 
 
+def integrate(size):
+    def prepare(size):
+        model = equations.hexagons(size)
+        return p2px.Problem(model.G, model.u, parameters=model.parameters)
+
+    def run(problem, steps):
+        return p2px.integrate(problem, steps * protocol.DT, dt=protocol.DT, progress=False)
+
+    run(prepare(min(size, REHEARSAL)), 2)
+    problem = prepare(size)
+    with protocol.clock() as result:
+        trajectory = run(problem, protocol.TIME_STEPS)
+    answers = {"max": trajectory[protocol.COMPARED_STEPS]["max"]}
+    counts = asdict(trajectory.statistics) | {"unknowns": trajectory[0].unknowns}
+    return result | counts | {"answers": answers}
+
+
 def krylov(size):
     options = {"ksp_type": "gmres", "pc_type": "gamg"}
     result, found = measure(
@@ -154,4 +171,5 @@ def main_job(_size):
 
 
 if __name__ == "__main__":
-    protocol.main([branch, fold_curve, hexagons, strip, krylov, long_run, main_job], MPI.COMM_WORLD)
+    jobs = [branch, fold_curve, hexagons, strip, integrate, krylov, long_run, main_job]
+    protocol.main(jobs, MPI.COMM_WORLD)

@@ -41,10 +41,10 @@ def test_a_singular_mass_on_a_ring(dt):
 
 
 @slow
-@pytest.mark.parametrize("dt", [None, 0.1])
-def test_a_phase_sleeps_when_the_pattern_has_died(dt):
+@pytest.mark.parametrize("options", [{"tol": 1e-3}, {"dt": 0.1}])
+def test_a_phase_sleeps_when_the_pattern_has_died(options):
     problem = models.swift_hohenberg(lam=-1.0)
-    trajectory = integrate(problem, 30, start=lambda x: [0.1 * np.cos(x[0]), 0], dt=dt)
+    trajectory = integrate(problem, 30, start=lambda x: [0.1 * np.cos(x[0]), 0], **options)
     assert trajectory[-1]["l2"] < 1e-12
     assert np.abs(trajectory["s"]).max() < 1e-6
     assert trajectory["s"][-1] == trajectory["s"][-3]

@@ -14,7 +14,6 @@ from p2px.errors import ConvergenceError
 from p2px.linalg.layout import Array
 
 _ACCURATE = 0.05  # the part of a step's correction that its iteration may leave undone
-_REPAIRABLE = 0.2  # the part that a second iteration can make up for
 _REPAIRS = 12  # second iterations that cost about as much as a factorisation
 _STEPS_BETWEEN_CHECKS = 25
 _BRIDGE_TOLERANCE = 1e-3
@@ -90,16 +89,20 @@ class Fixed:
             left = flow.defect(trial, shift * (trial - base))
             # This costs nothing, but it may misjudge rows of different kinds.
             looks_accurate = flow.rough_size(left) <= _ACCURATE * flow.rough_size(defect)
+            is_due = is_due or flow.mass_moves
             if (looks_accurate and not is_due) or flow.is_rounding(trial, left):
                 return trial
             scales, length, error = gauge.scales(trial), 1.0, np.inf
             if np.isfinite(flow.rough_size(left)):
                 following = -flow.solve(left)
                 length, error = gauge.length(update, scales), gauge.length(following, scales)
-            first = first or length
-            if error <= _ACCURATE * min(first, 1.0):
+            first, accurate = first or length, _ACCURATE
+            # An old Jacobian's effect shrinks with the step. An old mass matrix's does not.
+            if flow.mass_moves and (change := gauge.length(trial - self._newest, scales)):
+                accurate = min(accurate, 0.1 * first / change)
+            if error <= accurate * min(first, 1.0):
                 return trial
-            if error <= _REPAIRABLE * min(length, 0.25):
+            if error <= accurate**0.5 * min(length, 0.25):  # a second iteration squares it
                 self._repairs += 1
                 repaired: Array = trial + following
                 if np.isfinite(flow.layout.norm(flow.force(repaired))):

@@ -8,7 +8,7 @@ import numpy as np
 from p2px.analysis.timestepping.gauge import Gauge
 from p2px.errors import ConvergenceError, ProblemError
 from p2px.linalg.layout import Array, padded
-from p2px.linalg.operator import Bordered, bordered
+from p2px.linalg.operator import Bordered, Operator, bordered
 from p2px.linalg.shifted import shifted
 from p2px.problem.calculus import contains
 from p2px.problem.conditions import Phase
@@ -42,12 +42,13 @@ class Flow:
             for index, name in enumerate(equations.constrained)
             if isinstance(problem.constraints[name], Phase)
         }
-        self._mass_moves = problem.mass is not None and any(
+        self.mass_moves = problem.mass is not None and any(
             contains(problem.mass, item)
             for item in (problem.u, *(problem.parameters[n] for n in equations.constrained))
         )
-        self.is_quasilinear = self._mass_moves or bool(self._phases)
+        self.is_quasilinear = self.mass_moves or bool(self._phases)
         """Whether what multiplies y' depends on y."""
+        self._operator: Operator
         self._last_force: tuple[Array, Array] | None = None
         self._linearise(y)
         probe = padded(2 + equations.space.random(1), self.layout.tail)
@@ -76,7 +77,7 @@ class Flow:
         """M rate + F(y). `solve` then has the phase conditions' rows at y."""
         equations, size = self.equations, self.layout.size
         inertia = (
-            equations.mass_action(y, rate) if self._mass_moves else self.pencil.apply_mass(rate)
+            equations.mass_action(y, rate) if self.mass_moves else self.pencil.apply_mass(rate)
         )
         defect: Array = inertia + self.force(y)
         if self._phases and isinstance(old := self._operator, Bordered):
@@ -88,8 +89,8 @@ class Flow:
             # A speed's column grows with the pattern, as the generator does.
             norms = self.pencil.field.norm(np.array([rows, old.rows]))
             growth = np.where(norms.all(axis=0), norms[0] / norms[1], 1.0)[:, None]
-            self._operator = Bordered(old.core, growth * old.columns, rows, old.corner)
-            self._operator._solved = [growth * old.solved_columns]
+            new = Bordered(old.core, growth * old.columns, rows, old.corner)
+            new._solved, self._operator = [growth * old.solved_columns], new
         return defect
 
     def factorise(self, y: Array, shift: float) -> None:
