@@ -16,7 +16,7 @@ from p2px.problem.equations import Equations
 APART = 1e-4
 """The least distance between two solutions, beside the unknown's scale."""
 
-_ITERATIONS, _PATIENCE = 60, 12  # in all, and without coming nearer to a solution
+_ITERATIONS = 60
 
 
 class Deflated:
@@ -28,15 +28,16 @@ class Deflated:
         self._field, self._weights = equations.space.layout, equations.forms.weights
         self._newton = Newton(equations, 1e-8)
 
-    def solve(self, y: Array) -> Array | None:
-        """A state from which plain Newton steps converge at once, or None."""
+    def solve(self, y: Array, patience: int) -> Array | None:
+        """A state from which plain Newton steps converge at once, or None after `patience` steps
+        in a row that come no nearer to one."""
         try:
             with np.errstate(all="ignore"):
-                return self._iterate(y)
+                return self._iterate(y, patience)
         except ConvergenceError:
             return None
 
-    def _iterate(self, y: Array) -> Array | None:
+    def _iterate(self, y: Array, patience: int) -> Array | None:
         equations, scale = self._equations, self._scale
         spare = len(equations.names) - len(equations.constrained)
         residual, radius = equations.residual(y), max(scale, self._length(y))
@@ -60,7 +61,7 @@ class Deflated:
             least, idle = (
                 (factor * length, 0) if factor * length < 0.9 * least else (least, idle + 1)
             )
-            if idle > _PATIENCE or not np.isfinite(length):
+            if idle > patience or not np.isfinite(length):
                 return None
             slope = 1 - float(self._field.dot(gradient, update[: equations.size]))
             stride = np.sign(slope or 1) * min(1 / max(abs(slope), 1e-12), radius / length)
@@ -91,3 +92,29 @@ class Deflated:
 
     def _is_finite(self, residual: Array) -> bool:
         return not self._field.sum(np.count_nonzero(~(np.abs(residual) < 1e150)))
+
+
+def is_genuine(equations: Equations, y: Array, scale: float, guess: Array | None) -> bool:
+    """Whether a converged state is a solution, and not a place far out on an asymptote of G.
+
+    Along its slowest mode the residual must grow on both sides. A line of solutions passes only
+    if it runs past the `guess` from which the state was reached.
+    """
+    pencil, size = equations.linearise(y), equations.size
+    invert, mode = Newton(equations, 1e-8).inverse(pencil), pencil.random(0)
+    for _ in range(4):
+        mode = invert(pencil.apply_mass(mode))
+        mode /= pencil.field.norm(mode[:size], pencil.weights)
+    here = pencil.layout.norm(equations.residual(y))
+
+    def grows(distance: float) -> bool:
+        with np.errstate(all="ignore"):
+            there = equations.residual(y + distance * padded(mode, len(y) - len(mode)))
+            is_flat = pencil.layout.norm(there) <= 3 * here
+            return not (is_flat or pencil.jacobian.is_rounding(y[:size], there[:size] / 10, scale))
+
+    # An odd distance, so as not to land on the next solution of a problem with round numbers.
+    sides = [grows(0.437 * scale), grows(-0.437 * scale)]
+    if any(sides) or guess is None:
+        return all(sides)
+    return not grows(pencil.field.dot(mode[:size] * pencil.weights, guess - y[:size]))

@@ -11,7 +11,7 @@ import ufl
 
 from p2px.analysis import deflation_guesses
 from p2px.analysis.checks import a_problem, parameter_values, positive, whole
-from p2px.analysis.deflated import APART, Deflated
+from p2px.analysis.deflated import APART, Deflated, is_genuine
 from p2px.analysis.deflation_guesses import Guess
 from p2px.analysis.guesses import values_of
 from p2px.analysis.likeness import Likeness
@@ -27,7 +27,7 @@ from p2px.results.point import Point
 from p2px.systems.scales import Probe
 from p2px.systems.steady import NEUTRAL_MODE
 
-_PROMISING, _BLIND = 40, 12  # guesses of each kind that may fail in a row
+_PROMISING, _BLIND = 30, 8  # guesses of each kind that may fail in a row
 
 
 def find_solutions(
@@ -149,9 +149,11 @@ class _Search:
 
     def _attempt(self, guess: Guess) -> bool:
         """Whether a guess leads to a new solution, which is then the last of `found`."""
-        equations, y = self._prepared(guess)
+        (equations, y), is_given = self._prepared(guess), guess.direction is None
         with equations:
-            reached = Deflated(equations, self._deflated, self._scale).solve(y)
+            reached = Deflated(equations, self._deflated, self._scale).solve(
+                y, 20 if is_given else 8
+            )
         if reached is None:
             return False
         # The solution may have a symmetry that the guess lacked. Then its speed is held.
@@ -162,6 +164,9 @@ class _Search:
         with equations:
             try:
                 y = Newton(equations, self._tol).solve(y)
+                first = guess.base if is_given and not self.found else None
+                if not is_genuine(equations, y, self._scale, first):
+                    return False
             except (ConvergenceError, ProblemError):
                 return False
             solution = Guess(y[: equations.size], equations.values(y))

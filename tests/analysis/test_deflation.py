@@ -53,6 +53,11 @@ def test_close_solutions_stay_apart_and_a_multiple_root_comes_once():
     assert maxima(p2px.find_solutions(cubic, 1.0)) == pytest.approx([0], abs=1e-4)
 
 
+def test_an_asymptote_is_no_solution():
+    problem = models.reaction(lambda u, lam: (u - lam) * ufl.exp(-(u**2)), lam=0.25)
+    assert maxima(p2px.find_solutions(problem, [2.0, 0.0])) == pytest.approx([0.25])
+
+
 @pytest.mark.parametrize("guesses", [None, lambda x: 3 * np.sin(x[0])])
 def test_a_symmetric_guess_is_no_trap(guesses):
     points = p2px.find_solutions(chafee(lam=10), guesses)
@@ -127,7 +132,7 @@ def test_a_deflated_step_takes_one_factorisation():
         steps, linearise = [], equations.linearise
         equations.linearise = lambda y: steps.append(y) or linearise(y)
         y = equations.state(2 * lower, values)
-        upper = Deflated(equations, [lower[problem._space.free]], 1.0).solve(y)
+        upper = Deflated(equations, [lower[problem._space.free]], 1.0).solve(y, 20)
         assert equations.measure(upper)["max"] == pytest.approx(BOTH_AT_2[1], rel=1e-6)
         assert equations.statistics.factorisations == len(steps)
 
