@@ -163,3 +163,15 @@ def follow(point, parameter, **options):
 
 def track(point, parameter, **options):
     return p2px.track(point, parameter, progress=False, **options)
+
+
+def snaking():
+    """u_t = -(1 + ∂xx)²u + λu + 2u² - u³ on (0, 12π) with Neumann ends, at λ = -0.4."""
+    domain = interval(120, (0, 12 * np.pi))
+    V, unknowns, test = unknown(domain, 2, components=2, mixed=True)
+    parameters = constants(domain, lam=-0.4)
+    (u, w), (v, z) = ufl.split(unknowns), ufl.split(test)
+    rate = parameters["lam"] * u + 2 * u**2 - u**3
+    G = ((w - rate) * v - w.dx(0) * v.dx(0) + (u - w) * z - u.dx(0) * z.dx(0)) * dx
+    mass = ufl.split(ufl.TrialFunction(V))[0] * v * dx
+    return p2px.Problem(G, unknowns, parameters=parameters, mass=mass)

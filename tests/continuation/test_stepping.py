@@ -195,3 +195,21 @@ def test_a_vertical_branch_has_a_branch_point_only_where_another_crosses():
     (crossing,) = up.special
     assert (crossing.kind, crossing["max"]) == ("branch", pytest.approx(1, abs=1e-9))
     assert [start["min"] for start in p2px.switch(crossing)] == pytest.approx([1, 1], abs=1e-9)
+
+
+@pytest.mark.slow
+def test_several_predictors_hold_a_snaking_branch_with_long_steps():
+    """Localised patterns of the Swift-Hohenberg equation snake between two values of λ, among a
+    host of other branches. Long steps must meet the folds that short ones do."""
+    problem = models.snaking()
+    start = p2px.solve(problem, lambda x: (1.2 * np.cos(x[0]) / np.cosh(x[0] / 3), 0))
+    options = {"bounds": {"l2": (None, 4.2)}, "stability": False}
+    careful = follow(start, "lam", max_step=0.01, **options)
+    bold = follow(start, "lam", step=0.2, max_step=0.2, predictors=4, **options)
+    assert len(careful.folds) >= 6
+    assert [p.kind for p in bold.special] == [p.kind for p in careful.special]
+    for name in ("lam", "l2"):
+        assert [p[name] for p in bold.special] == pytest.approx(
+            [p[name] for p in careful.special], abs=1e-7
+        )
+    assert len(bold) < len(careful)
