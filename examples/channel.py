@@ -70,6 +70,7 @@ def main(sizes=(1.0, 0.7, 0.5)):
 
     marks = {"A": symmetric[-1], "B": jets[0][-1]}
     with p2px.plot.figure("channel.png", rows=4, heights=(3, 1, 1, 1), size=(7.5, 8)) as axes:
+        axes[0].margins(0.08)
         p2px.plot.diagram(
             symmetric, jets, y="offset", labels=["symmetric", "deflected"], marks=marks, ax=axes[0]
         )

@@ -64,13 +64,16 @@ def main(length=4, max_unknowns=12_000):
     start = p2px.adapt(rough, lambda box: model(box, pinned=True), max_unknowns=max_unknowns)
     straight = p2px.follow(start, "eta1", bounds=(1, 2))
     onset = straight.branch_points[0]
-    pearled = p2px.follow(p2px.switch(onset)[0], "eta1", bounds=(1, 2), stability=False)
+    # Further on come secondary branch points, which a mesh without the pearls' period unfolds.
+    bounds = (1, onset["eta1"] + 0.3)
+    pearled = p2px.follow(p2px.switch(onset)[0], "eta1", bounds=bounds, stability=False)
     if comm.rank == 0:
         print(f"Adapted from {rough.unknowns} to {start.unknowns} unknowns.")
         print(straight, pearled, sep="\n\n")
 
     with p2px.plot.figure("fch.png", columns=4, widths=(3, 1, 1, 1), size=(11, 5)) as (a, b, c, d):
         names, marks = ["straight", "pearled"], {"A": onset, "B": pearled[-1]}
+        a.margins(0.08)
         axis_labels = {"xlabel": r"$\eta_1$", "ylabel": r"$\gamma$"}
         p2px.plot.diagram(
             straight, pearled, y="gamma", labels=names, marks=marks, ax=a, **axis_labels
@@ -97,4 +100,7 @@ def curved(cells=10, max_unknowns=12_000):
 
 
 if __name__ == "__main__":
-    curved() if "--curved" in sys.argv else main()
+    if "--curved" in sys.argv:
+        curved()
+    else:
+        main()

@@ -53,6 +53,10 @@ def multipole(x, m, amplitude):
     return amplitude * (z**m).real * np.exp(-0.7 * abs(z) ** 2)
 
 
+def modulus(j):
+    return lambda u: np.hypot(u[2 * j], u[2 * j + 1])
+
+
 def main(cells=12, degree=4):
     square = mesh.create_rectangle(
         MPI.COMM_WORLD, [(-1, -1), (1, 1)], (cells, cells), mesh.CellType.quadrilateral
@@ -64,7 +68,7 @@ def main(cells=12, degree=4):
     zero = p2px.solve(single, parameters={"omega": 0.3, "mu1": 1.0})
     levels = p2px.follow(zero, "mu1", bounds=(1, 5))
 
-    # The dynamics is iU_t = G, of which the growth rates of U_t = -G would not tell the stability.
+    # The growth rates of U_t = -G would not tell the stability, since the dynamics is iU_t = G.
     start = p2px.solve(single, lambda x: [multipole(x, 2, 5.6), 0], stability=False)
     quadrupole = p2px.follow(start, "omega", bounds=(0, 0.8), stability=False)
     start = p2px.solve(
@@ -74,28 +78,14 @@ def main(cells=12, degree=4):
     if square.comm.rank == 0:
         print("Levels:", levels, "Quadrupole:", quadrupole, "Two components:", pair, sep="\n\n")
 
-    shown = [
-        ("A", quadrupole[0], 1),
-        ("B", quadrupole[-1], 1),
-        ("C", pair[0], 1),
-        ("D", pair[-1], 1),
-        ("D", pair[-1], 2),
-    ]
+    marks = {"A": quadrupole[0], "B": quadrupole[-1], "C": pair[0], "D": pair[-1]}
     with p2px.plot.figure("gpsol.png", rows=2, columns=3, size=(11, 6.4)) as (a, *others):
-        marks = {name: point for name, point, _ in shown}
-        names = ["quadrupole", "two components"]
-        p2px.plot.diagram(
-            quadrupole, pair, y="L", labels=names, marks=marks, xlabel=r"$\omega$", ax=a
-        )
-        for (name, point, j), ax in zip(shown, others, strict=True):
-            title = rf"{name}: $\omega = {point['omega']:g}$"
-            p2px.plot.solution(
-                point,
-                lambda u, j=j: np.hypot(*u[2 * j - 2 : 2 * j]),
-                label=f"$|U_{j}|$",
-                title=title,
-                ax=ax,
-            )
+        a.set(xlim=(-0.05, 0.9), ylim=(15, 35))
+        names = {"labels": ["quadrupole", "two components"], "xlabel": r"$\omega$", "ylabel": "$N$"}
+        p2px.plot.diagram(quadrupole, pair, y="N", marks=marks, ax=a, **names)
+        for name, j, ax in zip("ABCDD", (0, 0, 0, 0, 1), others, strict=True):
+            title, label = rf"{name}: $\omega = {marks[name]['omega']:g}$", f"$|U_{j + 1}|$"
+            p2px.plot.solution(marks[name], modulus(j), label=label, title=title, ax=ax)
             ax.set(xlim=(-3.5, 3.5), ylim=(-3.5, 3.5))
     return levels, quadrupole, pair
 

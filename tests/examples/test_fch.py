@@ -75,7 +75,7 @@ def test_the_straight_channel_pearls(example):
     x, y, u = nodes(pearled[-1])
     centre = abs(x) < 1e-9
     along = u[centre][np.argsort(y[centre])]
-    assert np.ptp(along) > 0.3
+    assert np.ptp(along) > 0.2
     assert np.count_nonzero(np.diff(along > along.mean())) == 3  # as for sin 3y
     assert Path("fch.png").stat().st_size > 10_000
 
