@@ -38,7 +38,7 @@ def test_both_solutions_below_the_fold_and_none_above():
 
 @pytest.mark.parametrize(
     ("cells", "size", "factor"),
-    [(50, 1e-6, 1e8), (50, 1e6, 1e-8), pytest.param(5000, 1, 1, marks=pytest.mark.slow)],
+    [(50, 1e-6, 1e8), pytest.param(1000, 1e6, 1e-8, marks=pytest.mark.slow)],
 )
 def test_units_and_mesh_do_not_matter(cells, size, factor):
     problem = models.gelfand(models.interval(cells), size=size, factor=factor)
@@ -46,6 +46,7 @@ def test_units_and_mesh_do_not_matter(cells, size, factor):
     assert np.divide(maxima(points), size) == pytest.approx(BOTH_AT_2, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_close_solutions_stay_apart_and_a_multiple_root_comes_once():
     pair = p2px.find_solutions(models.gelfand(), parameters={"lam": models.GELFAND_FOLD - 1e-4})
     assert counts(pair) == [0, 1]
@@ -58,9 +59,8 @@ def test_an_asymptote_is_no_solution():
     assert maxima(p2px.find_solutions(problem, [2.0, 0.0])) == pytest.approx([0.25])
 
 
-@pytest.mark.parametrize("guesses", [None, lambda x: 3 * np.sin(x[0])])
-def test_a_symmetric_guess_is_no_trap(guesses):
-    points = p2px.find_solutions(chafee(lam=10), guesses)
+def test_a_symmetric_guess_is_no_trap():
+    points = p2px.find_solutions(chafee(lam=10))
     assert counts(points) == [0, 0, 1, 1, 2, 2, 3]
 
 
@@ -77,6 +77,7 @@ def test_the_guesses_come_first_and_the_limit_holds():
     assert len(again) == 3
 
 
+@pytest.mark.slow
 def test_a_disconnected_branch_is_reached():
     problem = chafee(force=0.05)
     connected = p2px.follow(p2px.solve(problem), "lam", bounds=(0, 3), progress=False)

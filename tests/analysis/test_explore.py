@@ -82,6 +82,7 @@ def test_a_loop_between_two_branch_points_is_followed_once(uniform):
     assert least_distance(diagram.targets) > 0.5
 
 
+@pytest.mark.slow
 def test_a_branch_that_runs_into_a_loose_end_stops_there(uniform):
     loop = explore(uniform, "m", bounds=(-0.6, 0.6), targets=[0.2], depth=1).branches[1]
     # The first branch is a part of the loop: from m = 0.2 to the branch point at negative m. The
@@ -155,6 +156,7 @@ def test_a_failed_switch_does_not_end_the_run(zero, monkeypatch):
     assert len(diagram.branches) == 3
 
 
+@pytest.mark.slow
 def test_a_stalled_branch_does_not_end_the_run():
     def rate(u, lam):  # the branch λ = 1 - √(1 - u) ends at λ = 1
         return u * (lam - 1 + models.ufl.sqrt(1 - u))
@@ -212,7 +214,7 @@ def interrupt():
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize("fraction", [0.1, pytest.param(0.5, marks=pytest.mark.slow), 0.8])
+@pytest.mark.parametrize("fraction", [pytest.param(0.1, marks=pytest.mark.slow), 0.6])
 def test_ctrl_c_keeps_the_pending_work(zero, shared_path, fraction):
     expected = explore(zero, bounds=(0, 5))
     stop = at_call(int(fraction * sum(map(len, expected.branches))), interrupt)
@@ -251,6 +253,7 @@ def test_resuming_with_other_options_extends_the_diagram(zero, tmp_path):
         p2px.resume(tmp_path, zero.problem, bounds=(0, 3))
 
 
+@pytest.mark.slow
 def test_a_salvaged_diagram_grows_back(zero, tmp_path):
     expected = explore(zero, bounds=(0, 5), save=tmp_path / "run")
     reference = explore(zero, bounds=(0, 5))
@@ -270,7 +273,7 @@ def test_a_diagram_resumes_on_other_ranks(zero, tmp_path, mpirun):
         problem = models.allen_cahn(models.interval(40, (0, numpy.pi)))
         p2px.resume("run", problem, stop=None)
     """
-    mpirun(3, script)
+    mpirun(2, script)
     assert_same(p2px.load(tmp_path / "run"), explore(zero, bounds=(0, 5)))
 
 

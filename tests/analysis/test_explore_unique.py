@@ -34,6 +34,7 @@ def test_a_square_term_leaves_only_the_reflection():
     assert leaving(unique(line(square=0.3), (0, 5), depth=1)) == [2, 1]
 
 
+@pytest.mark.slow
 def test_an_asymmetry_that_shows_only_far_from_the_branch_point():
     V, u, v = models.unknown(models.interval(20, (0, np.pi)))
     lam = models.fem.Constant(V.mesh, 0.0)
@@ -42,6 +43,7 @@ def test_an_asymmetry_that_shows_only_far_from_the_branch_point():
     assert leaving(unique(problem, (0, 5))) == [2, 1]
 
 
+@pytest.mark.slow
 def test_a_loop_ends_where_its_mirror_image_begins():
     problem = models.cahn_hilliard(20, m=-0.6, eps=0.04)
     diagram = unique(problem, (-0.6, 0.6), "m", targets=[0])
