@@ -27,6 +27,13 @@ class Progress:
         special = point.kind != self._kind
         self._write(f"{self._count:5d}  {values}{unstable}{f'  {point.kind}' * special}", special)
         self._count += 1
+        if point._state.notes.get("near_miss"):
+            self._write(
+                "Note: the curve has just swerved from another that it all but meets. If the "
+                "problem has a symmetry that the mesh lacks, that was a branch point: use a "
+                "symmetric mesh, or a larger resolution=.",
+                keep=True,
+            )
 
     def end(self, message: str) -> None:
         """Close the report with a line that stays."""

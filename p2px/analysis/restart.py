@@ -55,10 +55,12 @@ def stored_units(point: Point) -> Units:
 def measured_units(equations: Equations, point: Point, spans: Mapping[str, float]) -> Units:
     """The units at the point. Near a multiple point, the last run knew the rate better."""
     notes = point._state.notes
-    least = notes["units"]["rate"] / 8 if notes["use_mass"] == equations.use_mass else 0.0
+    known = notes["units"]["rate"] if notes["use_mass"] == equations.use_mass else 0.0
+    # A point from `solve` has only the size of its guess, or 1, which tells noise from a state.
+    field = notes["units"]["field"] * (1.0 if notes["parameter"] else 1e-3)
     y = equations.state(point._state.arrays["u"], point.parameters)
     equations.anchor(y)
-    return Probe(equations, y, least).units(spans)
+    return Probe(equations, y, known).units(spans, field)
 
 
 def system_for(equations: Equations, kind: str, point: Point, watch: Watch, units: Units) -> Curve:

@@ -65,14 +65,45 @@ def from_start(course: Course, start: Point, leg: int) -> Points:
         notes = {"leg": leg, "target": any(not level.side for level in on_level)}
         if "origin" in start._state.notes:
             notes["origin"] = start._state.notes["origin"]
-        if course.kind == "regular":
-            first = system.point(node, None, notes)
-            first = first if start.kind == "regular" else restart.with_marking_of(first, start)
-        else:
-            first = system.point(node, Mark(start.kind), notes)
+        special = course.kind == "regular" and start.kind != "regular"
+        blind = special or system.is_singular(node)
+        stepper = Stepper(corrector, settings, course.statistics, node, origin=node, blind=blind)
+        first = system.point(node, None if course.kind == "regular" else Mark(start.kind), notes)
+        rest = _points(stepper, system, leg)
+        if special:
+            first = restart.with_marking_of(first, start)
+        elif blind and course.kind == "regular" and not leg and settings.max_steps:
+            first, rest = _marked_if_special(stepper, system, first, rest)
         yield replace(first, error=start.error)
-        stepper = Stepper(corrector, settings, course.statistics, node, origin=node)
-        return (yield from _points(stepper, system, leg))
+        return (yield from rest)
+
+
+def _marked_if_special(
+    stepper: Stepper, system: restart.Curve, first: Point, rest: Points
+) -> tuple[Point, Points]:
+    """A start with a growth rate on the axis is a special point, unless the rate stays there.
+
+    That takes one step to tell, whose outcome is put back in front of the rest.
+    """
+    node, marks = stepper.corrector.marks_on(stepper.node)
+    marked = system.point(node, marks[0], {}) if marks else None
+    outcome: Point | StopIteration | ConvergenceError
+    try:
+        outcome = next(rest)
+    except (StopIteration, ConvergenceError) as end:
+        outcome = end
+
+    def again() -> Points:
+        if isinstance(outcome, StopIteration):
+            return str(outcome.value)
+        if isinstance(outcome, ConvergenceError):
+            raise outcome
+        yield outcome
+        return (yield from rest)
+
+    if marked is not None and not system.is_singular(stepper.node):
+        first = restart.with_marking_of(first, marked)
+    return first, again()
 
 
 def onward(course: Course, origin: Point, ends: Sequence[Point]) -> Points:
@@ -128,12 +159,13 @@ def _points(stepper: Stepper, system: restart.Curve, leg: int) -> Points:
         except StopIteration as end:
             return str(end.value)
         notes = {"leg": leg, "target": stop.is_target, "memory": stop.memory}
+        notes |= {"near_miss": True} if stop.near_miss else {}
         yield system.point(stop.node, stop.mark, notes)
 
 
 def _with_weight(units: Units, parameter: str, weight: float) -> Units:
     field = units.parameters[parameter] / weight**0.5
-    return replace(units, field=field)
+    return replace(units, field=field, small={})
 
 
 def _solution(corrector: Corrector, system: restart.Curve, start: Point) -> Array:

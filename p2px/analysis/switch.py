@@ -15,7 +15,7 @@ from p2px.problem.equations import Equations
 from p2px.problem.phases import dormant_phases
 from p2px.results.point import Point
 from p2px.systems.base import stored_direction, stored_modes
-from p2px.systems.branching import Polynomial, balanced_units, roots
+from p2px.systems.branching import Polynomial, balanced_units, evened, roots
 from p2px.systems.reduction import Reduction
 from p2px.systems.scales import Probe
 from p2px.systems.steady import Steady
@@ -90,8 +90,9 @@ class _Branching:
                 drifts[index, :, column] = reduced.project(reduced.force(mode, speed))
                 moved = equations.generator(("row", name), y, mode)[0]
                 generators[index, :, column] = reduced.amplitudes(moved)
-        self._polynomial = Polynomial(
-            reduced.linear, reduced.quadratic, reduced.cubic, drifts, generators
+        terms = reduced.linear, reduced.quadratic, reduced.cubic
+        self._axes, self._polynomial = evened(
+            Polynomial(*terms, drifts, generators), self._units.rate
         )
 
     def _kernel(self) -> Array:
@@ -114,18 +115,22 @@ class _Branching:
     def starts(self, factor: float) -> list[Point | None]:
         """The solution for each root, or None where there is none. `factor` sets the distance."""
         equations, point, units = self._equations, self._point, self._units
+        scale = units.parameters[equations.names[-1]]
         scales, size = balanced_units(
             self._polynomial,
             units.rate,
             self._reduced.splitting,
             units.field,
-            units.parameters[equations.names[-1]],
+            scale,
+            1e-4 * max(abs(self._y[-1]), 0.01 * scale),
             factor,
         )
+        axes = self._axes * scales
+        on_sphere = self._polynomial.transformed(np.diag(scales), np.eye(len(scales) - 1) / size)
         name = "tangent" if point._state.notes["curve"] == "regular" else "slope"
-        old = self._coordinates(stored_direction(equations, point, name)) / scales
+        old = self._coordinates(stored_direction(equations, point, name), axes)
         old /= np.linalg.norm(old)
-        found = roots(self._polynomial.scaled(scales, size), first=np.array([old, -old]))
+        found = roots(on_sphere, first=np.array([old, -old]))
         for side in (1, -1):
             # A branch that arrives across the parameter bends on its way to the sphere.
             ends = [z if abs(old[-1]) > 0.05 else np.append(z[:-1], 0) for z, _ in found]
@@ -133,18 +138,19 @@ class _Branching:
             if max(likeness, default=0) > 0.8:
                 del found[int(np.argmax(likeness))]
         found.sort(key=lambda root: tuple(-root[0].round(2)))
-        return [self._confirmed(z, speeds, scales) for z, speeds in found]
+        return [self._confirmed(z, speeds, axes) for z, speeds in found]
 
-    def _coordinates(self, change: Array) -> Array:
+    def _coordinates(self, change: Array, axes: Array) -> Array:
         reduced = self._reduced
-        return np.append(reduced.amplitudes(change - change[-1] * reduced.basis[-1]), change[-1])
+        amplitudes = reduced.amplitudes(change - change[-1] * reduced.basis[-1])
+        return np.linalg.solve(axes, np.append(amplitudes, change[-1]))
 
-    def _confirmed(self, z: Array, speeds: Array, scales: Array) -> Point | None:
+    def _confirmed(self, z: Array, speeds: Array, axes: Array) -> Point | None:
         """Correct a root to a solution, which must still lie in the root's direction."""
         outer, point, reduced = self._equations, self._point, self._reduced
-        guess = reduced.state(z * scales)
+        guess = reduced.state(axes @ z)
         guess[len(guess) - 1 - len(speeds) : -1] += speeds
-        direction = outer.layout.combine(z[:-1], reduced.basis[:-1])
+        direction = outer.layout.combine((self._axes @ z)[:-1], reduced.basis[:-1])
         size = self._units.field
         broken = self._y + size * direction * (np.linalg.norm(z[:-1]) > 1e-3)
         dormant = dormant_phases(outer, broken, size, noise_level=1e-6)
@@ -161,12 +167,15 @@ class _Branching:
                 units = replace(units, parameters={**woken, **units.parameters})
             system = Steady(equations, Watch(stability=point.unstable is not None), units)
             corrector = Corrector(system, system.metric(), DEFAULT_TOLERANCE)
-            row = z[-1] / scales[-1] * equations.layout.unit(-1)
-            row[: outer.size] = direction[: outer.size] * equations.forms.weights / scales[0]
+            normal = np.linalg.solve(axes.T, z)
+            row = normal[-1] * equations.layout.unit(-1)
+            row[: outer.size] = (
+                normal[:-1] @ reduced.modes[:, : outer.size] * equations.forms.weights
+            )
             try:
                 x = corrector.correct(x, row, factorisations=6)
                 reached = outer.state(equations.full(x), equations.values(x))
-                if np.linalg.norm(self._coordinates(reached - self._y) / scales - z) > 0.25:
+                if np.linalg.norm(self._coordinates(reached - self._y, axes) - z) > 0.25:
                     return None
                 system.anchor(x)
                 corrector.linearise(x)

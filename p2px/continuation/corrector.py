@@ -1,12 +1,13 @@
 """From a guess to a node, with as few factorisations as possible."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from p2px.continuation.anderson import Anderson
 from p2px.continuation.metric import Metric
-from p2px.continuation.system import Node, Purpose, System
+from p2px.continuation.system import Mark, Node, Purpose, System
 from p2px.errors import ConvergenceError
 from p2px.linalg.layout import Array, padded
 
@@ -119,6 +120,13 @@ class Corrector:
         """The node at the last linearisation."""
         return Node(x, tangent, self.system.observe(x, near, purpose))
 
+    def marks_on(self, node: Node) -> tuple[Node, list[Mark]]:
+        """What a node is that happens to lie on an event, with the observation that shows it."""
+        self.system.anchor(node.x)
+        self.linearise(node.x, singular=True)
+        close = replace(node, observation=self.system.observe(node.x, [node], Purpose.ROOT))
+        return close, self.system.marks(close, [])
+
     def _iterate(
         self,
         equations: Callable[[Array], Array],
@@ -141,7 +149,7 @@ class Corrector:
             stagnant = len(iteration.sizes) > 1 and iteration.contraction > 0.5
             if (
                 stagnant
-                and iteration.sizes[-1] < 1e-4
+                and self.metric.norm(iteration.x - current) < 1e-4
                 and self.system.is_rounding(current, residual)
             ):
                 iteration.x = current

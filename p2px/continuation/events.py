@@ -101,7 +101,11 @@ def _event_at(
 ) -> Event | None:
     """The event that a signal's zero at x joins. One signal twice is two events, however close."""
     metric = segment.metric
-    open_to_it = [event for event in events if all(s.key != signal.key for s in event.signals)]
+    open_to_it = [
+        event
+        for event in events
+        if signal.is_small(event.node) and all(s.key != signal.key for s in event.signals)
+    ]
     same = [e for e in open_to_it if metric.separation(x, e.node.x - x) <= resolution]
     return min(same, key=lambda event: metric.norm(event.node.x - x), default=None)
 

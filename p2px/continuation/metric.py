@@ -10,22 +10,27 @@ from p2px.linalg.layout import Array, Layout
 
 @dataclass(frozen=True)
 class Part:
-    """Unknowns with a common unit: a field, or one number."""
+    """Unknowns with a common unit: a field's component, or one number."""
 
-    where: slice
+    where: slice | Array
     weights: Array | float
     """They make the sum of squares a mean over the domain."""
+    is_field: bool = False
+    """Whether it is a component of the solution itself."""
     in_arclength: bool = True
     """Auxiliary unknowns, such as a null vector, have to converge but add no length."""
 
 
 class Metric:
-    """Measures each part in its own scale. The last part is the parameter that is followed."""
+    """Measures each part in its own scale. The last is the parameter that is followed."""
 
     def __init__(self, layout: Layout, parts: Sequence[Part], scales: Sequence[float]) -> None:
         self.layout = layout
         self._parts = parts
         self._counted = np.array([part.in_arclength for part in parts])
+        self._fields = np.array([part.is_field for part in parts])
+        self.stride = np.zeros(len(parts))
+        """How far each part moves in the step at hand."""
         self.rescale(np.array(scales))
 
     def rescale(self, scales: Array) -> None:
@@ -61,8 +66,15 @@ class Metric:
         return sizes
 
     def error_weights(self, x: Array) -> Array:
-        """Weights for a change relative to each part's scale, or to its size if that is larger."""
-        return self._spread(1 / np.maximum(self.scales, self.sizes(x)) ** 2)
+        """Weights for a change relative to each part's scale, or to its size if that is larger.
+
+        The field's scale counts only as far as the steps bear it out, so that a wrong guess at it
+        can never let a state pass for a solution.
+        """
+        sizes, scales, fields = self.sizes(x), self.scales.copy(), self._fields
+        borne_out = (np.maximum(100 * self.stride, sizes) / scales)[fields].max()
+        scales[fields] *= np.clip(borne_out, 1e-14, 1.0)
+        return self._spread(1 / np.maximum(scales, sizes) ** 2)
 
     def separation(self, x: Array, change: Array) -> float:
         """The resolution at which x and x + change are just told apart. It is relative to the

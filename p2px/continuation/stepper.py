@@ -55,6 +55,10 @@ class Stepper:
     before: Node | None = None
     memory: dict[str, Any] | None = None
     """From the `Stop` at `node`, to go on exactly as from there."""
+    blind: bool = False
+    """On a special point the signals have no sign, so the first step is short and unwatched."""
+    _quiet: int = 0
+    """Steps since the last event."""
     _ahead: list[Array] = field(default_factory=list)
 
     def __post_init__(self) -> None:
@@ -63,9 +67,7 @@ class Stepper:
         memory = self.memory or {"steps": 0, "step": first, "limit": None}
         self._steps, self._step = memory["steps"], memory["step"]
         self._limit = memory["limit"] or np.inf
-        # On a special point the signals have no sign, so the first step is short and unwatched.
-        self._blind = not self._steps and self._system.is_singular(self.node)
-        if self._blind:
+        if self.blind:
             self._limit = _OFF_SPECIAL_POINT
 
     def __iter__(self) -> Generator[Stop, None, str]:
@@ -119,6 +121,15 @@ class Stepper:
                 self._step = length = 0.5 * length
                 if length < _SHORTEST:
                     raise StalledError(f"The step has shrunk to nothing. {error}") from error
+        if self.before is not None and len(stops) == 1 and self._step < 0.1 * _LONGEST:
+            clearances = [
+                self._system.clearance(n)
+                for n in (self.before, *segment.nodes[:: len(segment.nodes) - 1])
+            ]
+            stops[-1].near_miss = self._quiet > 1 and clearances[1] < min(
+                clearances[0], clearances[2], 0.05
+            )
+        self._quiet = 0 if any(stop.mark for stop in stops) else self._quiet + 1
         self._plan(segment, length)
         if stops[-1].node is self.node:
             stops[-1].memory = {
@@ -138,6 +149,7 @@ class Stepper:
         self._system.anchor(node.x)
         predictor = Predictor(corrector, self.before, node, self._own_bounds())
         guess, pinned = self._guess(predictor, length)
+        metric.stride = metric.sizes(guess - node.x)
         if corrector.lag(node.x) > 1e-4:
             corrector.linearise(guess, singular)
         # The last digits come from one Newton step with the new factorisation, whose solve is
@@ -146,14 +158,14 @@ class Stepper:
         rough = corrector.correct(guess, plane, tolerance=0.0 if singular else self.settings.lag)
         distance = metric.dot(node.tangent, rough - node.x)
         far = metric.norm(rough - guess) > 0.3 * distance + 1e-9
-        if distance <= 0 or (far and not self._blind):
+        if distance <= 0 or (far and not self.blind):
             raise ConvergenceError("The corrector lands far from the prediction.")
         self._system.anchor(rough)
         corrector.linearise(rough, singular)
         x = corrector.correct(rough, plane)
         end = Node(x, corrector.tangent(x, predictor.row, 10 * self.settings.lag))
         segment = Segment(corrector, self.before, node, end)
-        if segment.strain > 2 and not self._blind:
+        if segment.strain > 2 and not self.blind:
             raise ConvergenceError("The curve bends too sharply.")
         survey = pinned or (self._steps + 1) % _SURVEY_EVERY == 0
         purpose = Purpose.SURVEY if survey else Purpose.STEP
@@ -181,7 +193,7 @@ class Stepper:
         if self._system.accept(*segment.nodes):
             self.corrector.linearised_at = None
         with self.statistics._timing("locating"):
-            events = [] if self._blind else find_events(segment, self.settings.resolution)
+            events = [] if self.blind else find_events(segment, self.settings.resolution)
             origin = self.origin if self._steps > 2 else None
             return stops_in(segment, events, self.settings.levels, origin)
 
@@ -189,15 +201,15 @@ class Stepper:
         """Move to the end of the step, and choose the next."""
         self.statistics.steps += 1
         self._steps += 1
-        self.before, self.node = (None if self._blind else self.node), segment.nodes[-1]
+        self.before, self.node = (None if self.blind else self.node), segment.nodes[-1]
         # A signal on its way to zero may turn round just behind it, so no step goes far past.
         self._limit = _on_ladder(max(2 * distance_to_next_zero(segment), 0.1 * self._step))
-        if self._blind:
+        if self.blind:
             self._limit = 8 * length
-        bent = segment.strain > 0.01 and not self._blind
+        bent = segment.strain > 0.01 and not self.blind
         allowed = _on_ladder(segment.length / segment.strain) if bent else np.inf
         self._step = max(min(2 * self._step, allowed), 0.5 * min(self._step, length))
-        self._blind = False
+        self.blind = False
         if not self.settings.fixed_metric:
             self._metric.grow(self.node.x - self.origin.x)
         for node in (self.before, self.node):

@@ -1,7 +1,7 @@
 """The nodes within a step that are worth keeping."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from p2px.continuation.events import Event
@@ -19,6 +19,8 @@ class Stop:
     is_target: bool = False
     memory: dict[str, Any] | None = None
     """At the end of a step: what it takes to go on from there."""
+    near_miss: bool = False
+    """Whether the curve has just swerved from an event, as at an imperfect bifurcation."""
     ending: str | None = None
     """Why the curve ends here, if it does."""
 
@@ -47,6 +49,13 @@ def stops_in(
         stops = [stop for stop in stops if stop.node.s < closing.s - 1e-6]
         stops.append(Stop(closing, ending="closed"))
     count = next((index + 1 for index, stop in enumerate(stops) if stop.ending), len(stops))
+    last, system = stops[count - 1], segment.system
+    if last.ending == "bound" and not last.mark and not system.is_singular(segment.nodes[0]):
+        found = any(abs(event.node.s - last.node.s) <= segment.width for event in events)
+        if not found and system.is_singular(last.node):
+            node, marks = segment.corrector.marks_on(last.node)
+            if marks:
+                stops[count - 1] = replace(last, node=node, mark=marks[0])
     return stops[:count]
 
 

@@ -49,6 +49,8 @@ class Signal:
     value: Callable[[Node], float]
     may_jump: bool = False
     """Whether a change of sign without a zero, as at a pole, is to be expected."""
+    is_small: Callable[[Node], bool] = lambda _: True
+    """Whether it is near enough to zero at another signal's event to be part of that."""
     slack: Callable[[Node], float] = lambda _: 2e-8
     """How far from the zero the event's observation may be taken. Its state is exact anyway."""
 
@@ -105,7 +107,7 @@ class System(Protocol):
         """The signals to watch between these nodes."""
 
     def marks(self, node: Node, signals: Sequence[Signal]) -> list[Mark]:
-        """Name the event at which these signals vanish."""
+        """Name the event at which these signals vanish, or with none, what the node lies on."""
 
     def position(self, name: str) -> int | None:
         """The index in x of a parameter, if it is one of the unknowns."""

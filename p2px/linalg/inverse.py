@@ -1,5 +1,6 @@
 """Inverses of a sparse matrix whose entries change while its pattern stays."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -131,7 +132,7 @@ class Factorisation(Inverse):
 
     def solve(self, vectors: Array, transpose: bool = False) -> Array:
         """The solution for each right-hand side. A block costs much less than its parts."""
-        if vectors.ndim == 1 or len(vectors) < 2 or transpose:
+        if vectors.ndim == 1 or len(vectors) < 2 or transpose or not self._fills_every_rank:
             return super().solve(vectors, transpose)
         with self._statistics._timing("solve"):
             sizes = (self.mat.getSizes()[0], (PETSc.DECIDE, len(vectors)))
@@ -146,6 +147,11 @@ class Factorisation(Inverse):
             right.destroy()
             solution.destroy()
             return result
+
+    @cached_property
+    def _fills_every_rank(self) -> bool:
+        """MUMPS's block solve can hang where a rank has next to no unknowns."""
+        return bool(np.diff(self.mat.getOwnershipRanges()).min() > 8) or self.mat.comm.size == 1
 
     def _discard(self) -> None:
         if self._pc is not None and hasattr(self, "_factor"):

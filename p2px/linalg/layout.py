@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -36,8 +34,11 @@ class Layout:
         """The sum over all ranks of a number or an array."""
         if self.comm.size == 1:
             return local
-        total = np.array(local, order="C")
-        self.comm.Allreduce(MPI.IN_PLACE, total)
+        # Allreduce may add in another order on each rank, and MPICH's does on 3.
+        part = np.array(local, order="C")
+        total = np.empty_like(part)
+        self.comm.Reduce(part, total)
+        self.comm.Bcast(total)
         return total[()]
 
     def dot(self, a: Array, b: Array) -> Any:

@@ -9,6 +9,7 @@ from types import TracebackType
 
 import numpy as np
 
+from p2px.errors import Error
 from p2px.linalg.layout import Array
 from p2px.linalg.pencil import Pencil
 from p2px.problem import outputs
@@ -72,8 +73,9 @@ class Equations:
     def __exit__(
         self, kind: type[BaseException] | None, error: object, trace: TracebackType | None
     ) -> None:
-        # An abandoned iterator may be collected on one rank alone, so it leaves this to PETSc.
-        if kind is not GeneratorExit:
+        # Destroying is collective. An abandoned iterator or a foreign exception may be one rank's
+        # alone, so then it is left to PETSc's own deferred collection.
+        if kind is None or issubclass(kind, Error):
             self.matrices.destroy()
 
     def state(self, full: Array, values: Mapping[str, float]) -> Array:

@@ -115,7 +115,7 @@ class Forms:
         diagonal, components = np.array(vec.array_r), self.space.nodes.components
         vec.destroy()
         mat.destroy()
-        count = self._mesh.comm.allreduce(components.max(initial=0) + 1, op=max)
+        count = self.space.component_count
         totals = self.space.full.sum(np.bincount(components, diagonal, count).astype(float))
         return np.abs(self.space.restrict(diagonal / totals[components]))
 

@@ -28,10 +28,9 @@ class Matrices:
         self._mats: dict[Key, tuple[Any, Any]] = {}
         self._mass: tuple[Any, Matrix, bool] | None = None
         self._probes = np.array([space.random(1001), space.random(1002)])
-        components = space.nodes.components[space.free]
         subspaces = [space.V.sub(index) for index in range(space.V.num_sub_spaces)]
         ends = np.cumsum([max(1, subspace.num_sub_spaces) for subspace in subspaces])
-        field = np.searchsorted(ends, components, side="right")
+        field = np.searchsorted(ends, space.components, side="right")
         fields = [np.flatnonzero(field == index) for index in range(len(subspaces))]
         options = SolverOptions(problem.petsc_options, space.V.mesh.topology.dim, fields)
         self.solver = Solver(options, statistics)

@@ -40,6 +40,10 @@ class ReducedSpace:
             held[relation.slaves] = True
         self.free = np.flatnonzero(~held)
         self.layout = Layout(self.comm, len(self.free))
+        self.components = nodes.components[self.free]
+        self.component_count: int = 1 + self.comm.allreduce(
+            int(nodes.components.max(initial=0)), op=max
+        )
         self.unknowns: int = self.comm.allreduce(len(self.free))
         self.keeps_all = not self.comm.allreduce(int(held.any()))
         if not self.unknowns:

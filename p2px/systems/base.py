@@ -60,8 +60,13 @@ class OnEquations:
     def metric(self) -> Metric:
         """The metric in these units."""
         equations, units = self.equations, self.units
-        parts = [Part(slice(0, equations.size), equations.forms.weights)]
-        scales = [units.field]
+        # Components far smaller than the rest have units of their own.
+        labels, weights = equations.space.components, equations.forms.weights
+        small = {int(label): ratio for label, ratio in units.small.items()}
+        groups = [~np.isin(labels, list(small)), *(labels == label for label in small)]
+        places = [np.flatnonzero(group) for group in groups] if small else [slice(0, len(labels))]
+        parts = [Part(place, weights[place], is_field=True) for place in places]
+        scales = [units.field * ratio for ratio in (1.0, *small.values())]
         for part, scale in self._auxiliary_parts():
             parts.append(part)
             scales.append(scale)
@@ -120,6 +125,7 @@ class OnEquations:
                 "rate": self.watch.rate,
                 "field": self.units.field,
                 "parameters": dict(self.units.parameters),
+                "small": dict(self.units.small),
             },
             "use_mass": equations.use_mass,
             **own_notes,

@@ -30,15 +30,17 @@ class Polynomial:
     generators: Array
     """For each: the matrix by which its symmetry moves the amplitudes."""
 
-    def scaled(self, units: Array, size: float) -> "Polynomial":
-        """In these units of z, with the equations divided by `size`."""
-        return Polynomial(
-            self.linear * units / size,
-            self.quadratic * np.outer(units, units) / size,
-            self.cubic * np.einsum("i,j,k", units, units, units) / size,
-            self.drifts * units[0] / size,
-            self.generators,
-        )
+    def transformed(self, unknowns: Array, equations: Array) -> "Polynomial":
+        """With z = `unknowns` @ the new z, and the equations combined by `equations`."""
+        modes = unknowns[:-1, :-1]
+        tensors = []
+        for tensor in (self.linear, self.quadratic, self.cubic):
+            result = np.tensordot(equations, tensor, 1)
+            for _ in range(tensor.ndim - 1):
+                result = np.tensordot(result, unknowns, (1, 0))
+            tensors.append(result)
+        generators = np.linalg.solve(modes, self.generators @ modes)
+        return Polynomial(*tensors, equations @ self.drifts @ modes, generators)
 
     def at(self, z: Array, speeds: Array) -> tuple[Array, Array]:
         """For a block of points: the equations with the sphere's, and their Jacobians."""
@@ -56,27 +58,60 @@ class Polynomial:
         return np.hstack([values, radius]), np.concatenate([top, sphere], axis=1)
 
 
+def evened(equations: Polynomial, rate: float) -> tuple[Array, Polynomial]:
+    """Coordinates in which every mode feels the nonlinearity at the same amplitude.
+
+    That matters where the modes lie in components of different sizes, or where one has a
+    quadratic term and another none.
+    """
+    count = len(equations.linear)
+    crossing = 2 * equations.quadratic[:, :-1, -1]
+    stretches, effect = np.linalg.svd(crossing)[1], _EFFECT * rate
+    unknowns = np.eye(count + 1)
+    if count == 1 or stretches[-1] <= 1e-6 * stretches[0]:
+        return unknowns, equations
+    for _ in range(60):
+        combination = stretches[0] * np.linalg.inv(crossing @ unknowns[:-1, :-1])
+        result = equations.transformed(unknowns, combination)
+        terms = (result.quadratic[:, :-1, :-1], result.cubic[:, :-1, :-1, :-1])
+        by_mode = np.hstack([term.reshape(-1, count).T for term in terms]) / effect
+        strengths, axes = np.linalg.eigh(by_mode @ by_mode.T)
+        factors = np.maximum(strengths, 1e-12 * strengths[-1] + 1e-100) ** (-1 / 8)
+        unknowns[:-1, :-1] = unknowns[:-1, :-1] @ (axes * np.clip(factors, 0.3, 3)) @ axes.T
+    lengths = np.linalg.svd(unknowns[:-1, :-1])[1]
+    if not 3 * lengths[-1] < lengths[0] < 1e9 * lengths[-1]:
+        return np.eye(count + 1), equations
+    unknowns[:-1, :-1] /= lengths[-1]
+    combination = stretches[0] * np.linalg.inv(crossing @ unknowns[:-1, :-1])
+    return unknowns, equations.transformed(unknowns, combination)
+
+
 def balanced_units(
     equations: Polynomial,
     rate: float,
     splitting: float,
     field: float,
     parameter: float,
+    resolution: float,
     factor: float,
 ) -> tuple[Array, float]:
     """The units of z for the sphere, and the size of the equations on it.
 
     The sphere must be large against the mesh's splitting of the point, and small enough to have
     no fold or secondary branch point inside it. `field` and `parameter` are their scales,
-    and `factor` moves it from the best guess.
+    `resolution` is the least change of the parameter that matters, and `factor` moves it from
+    the best guess.
     """
-    effect = min(factor * max(_EFFECT * rate, 30 * splitting), 0.3 * rate)
+    crossing = 2 * _size(equations.quadratic[:, :-1, -1])
+    effect = _EFFECT * float(np.clip(crossing * parameter, 1e-3 * rate, rate))
+    effect = min(factor * max(effect, 30 * splitting), 0.3 * rate)
     square = _size(equations.quadratic[:, :-1, :-1])
     cube = _size(equations.cubic[:, :-1, :-1, :-1])
     amplitude = min(effect / square, (effect / cube) ** 0.5, field * (effect / rate) ** 0.5)
     # A weak quadratic term makes a fold close by, unless it is weak enough to be the mesh's doing.
     inside = min(0.05 * factor**0.5, 0.1) * square / cube
-    if 0.02 * amplitude < inside < amplitude and square * inside > 10 * splitting:
+    resolved = square**2 / (4 * cube) > crossing * resolution or inside > 0.02 * amplitude
+    if resolved and inside < amplitude and square * inside > 10 * splitting:
         amplitude = inside
     size = max(square * amplitude**2, cube * amplitude**3, 1e-3 * rate * amplitude**3 / field**2)
     if 1e-3 * rate > max(square * field, cube * field**2):  # all but linear

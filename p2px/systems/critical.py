@@ -183,7 +183,10 @@ class CriticalCurve(OnEquations):
 
     def marks(self, node: Node, signals: Sequence[Signal]) -> list[Mark]:
         """See `System`. A mere turn of the curve is nothing special."""
-        return [Mark(str(signal.key)) for signal in signals if signal.key != TURN]
+        kinds = [signal.key for signal in signals if signal.key != TURN]
+        if not signals:
+            kinds = [kind for kind, value in node.observation.tests.items() if abs(value) < 1e-9]
+        return [Mark(str(kind)) for kind in kinds]
 
     def unknowns_of(self, point: Point) -> Array:
         """The x of a point of this kind."""
@@ -220,8 +223,12 @@ class CriticalCurve(OnEquations):
         fields = [slice(i * size, (i + 1) * size) for i in range(1, self._fields)]
         extras = [slice(i, i + 1) for i in range(len(self._core), len(self.layout) - 2)]
         return [
-            *zip((Part(f, weights, False) for f in fields), self._vector_scales(), strict=True),
-            *((Part(extra, 1.0, False), 1.0) for extra in extras),
+            *zip(
+                (Part(f, weights, in_arclength=False) for f in fields),
+                self._vector_scales(),
+                strict=True,
+            ),
+            *((Part(extra, 1.0, in_arclength=False), 1.0) for extra in extras),
         ]
 
     def _vector_scales(self) -> list[float]:

@@ -5,6 +5,7 @@ measures that choose lengths of steps, and no result depends on them. They are r
 of two, so that they come out the same on any number of ranks.
 """
 
+import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -31,12 +32,17 @@ class Units:
     """Those that are left out have the scale 1."""
     modes: Array | None = None
     """A sketch of the slowest modes."""
+    small: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    """By number: the components that are far smaller than `field`, with their fraction of it."""
 
 
-def slow_modes(pencil: Pencil, least: float = 0.0) -> tuple[float, Array, Shifted]:
-    """The rate of the slowest modes that are not near zero, a sketch of them, and the operator."""
+def slow_modes(pencil: Pencil, known: float = 0.0) -> tuple[float, Array, Shifted]:
+    """The rate of the slow modes, a sketch of them, and the operator that gave it.
+
+    `known` is the rate of an earlier run. Near a special point, that knew better.
+    """
     field, weights = pencil.field, pencil.weights
-    shift = 1e-6 * pencil.fastest_rate or least or 1.0
+    shift = 1e-6 * pencil.fastest_rate or known or 1.0
     for _ in range(4):
         operator = shifted(pencil, shift)
         images = np.array([pencil.random(seed) for seed in range(2000, 2006)])
@@ -51,10 +57,15 @@ def slow_modes(pencil: Pencil, least: float = 0.0) -> tuple[float, Array, Shifte
                 "unknowns. Check `mass`, or pass stability=False."
             )
         moduli = np.abs(shift - 1 / thetas[finite])
-        rate = max(moduli[moduli >= moduli.max() / 100].min(), least, 1e-3 * shift)
+        rate = max(moduli[moduli >= moduli.max() / 100].min(), known / 8, 1e-3 * shift)
         if shift <= 2 * rate:
             break
         shift = SHIFT * rate
+    # A mode far slower than the rest sets the pace, unless it is at zero.
+    slowest = moduli.min()
+    if slowest > max(1e-8 * rate, 0.1 * shift**2 / rate):
+        rate = min(rate, max(30 * slowest, known))
+        operator = operator if shift <= 2 * rate else shifted(pencil, 0.0123 * rate)
     mixes = (vectors.real + vectors.imag)[:, finite][:, np.argsort(moduli, kind="stable")]
     modes = mixes.T @ images
     modes *= (orientation(pencil, modes) / field.norm(modes, weights))[:, None]
@@ -71,30 +82,38 @@ def orientation(pencil: Pencil, vectors: Array) -> Array:
 class Probe:
     """Measures the units at a state, with the problem's own derivatives."""
 
-    def __init__(self, equations: Equations, y: Array, least_rate: float = 0.0) -> None:
+    def __init__(self, equations: Equations, y: Array, known_rate: float = 0.0) -> None:
         self._equations, self._y = equations, y
         self._pencil = pencil = equations.linearise(y)
-        self.rate, self.modes, self._operator = slow_modes(pencil, least_rate)
-        self._probe = self.modes[:3].sum(axis=0)
+        self.rate, self.modes, self._operator = slow_modes(pencil, known_rate)
 
-    def units(self, spans: Mapping[str, float], size: float = 0.0) -> Units:
-        """The units. `spans` are the widths of the parameters' bounds, and `size` is what is
-        known of the unknown's, since the state itself may be rounding noise."""
-        equations, y, pencil = self._equations, self._y, self._pencil
-        size = max(size, float(pencil.field.norm(y[: equations.size], pencil.weights)))
+    def units(self, spans: Mapping[str, float], known: float = 0.0) -> Units:
+        """The units. `spans` are the widths of the parameters' bounds, and `known` is the field's
+        unit in an earlier run."""
+        equations, y = self._equations, self._y
         values = equations.values(y)
         varying = [name for name in equations.names[len(equations.constrained) :] if name != IDLE]
-        ranges, slopes = {}, {}
+        ranges, slopes, responses, directions = {}, {}, {}, [self.modes[0]]
         for name in (*equations.constrained, *varying):
-            slopes[name] = self._slope(self._unit(name), name in varying)
+            force = equations.derivative(y, self._unit(name))
+            operator = self._operator if name in varying else self._operator.core
+            slopes[name], direction = self._response(force, operator)
+            responses[name] = direction
             ranges[name] = spans.get(name, np.inf)
-            if name in varying:
-                reach = self._reach(y, self._unit(name), abs(values[name]) or 1.0)
-                ranges[name] = min(ranges[name], reach)
-        forced = [slopes[name] * ranges[name] for name in varying if ranges[name] < np.inf]
-        guess = size or max(forced, default=0.0) or 1.0
-        mode = padded(self.modes[0], len(equations.names))
-        reach = self._reach(y, mode, guess)
+            if name in varying and 0 < slopes[name] < np.inf:
+                # The slow modes may all lie in a component in which G is linear.
+                directions += [direction] * (abs(self._overlap(direction, self.modes[0])) < 0.9)
+        self._probe = np.sum([*self.modes[1:3], *directions], axis=0)
+        for name in varying:
+            reach = self._reach(y, self._unit(name), abs(values[name]) or 1.0)
+            ranges[name] = min(ranges[name], reach)
+        size = self._overlap(y, y) ** 0.5
+        actual = max([size, *(slopes[n] * ranges[n] for n in varying if ranges[n] < np.inf)])
+        actual *= actual > 1e-9 * known  # or else it is rounding noise
+        # A unit far above what the branch really does would hide its bends.
+        ceiling = max(8 * actual, known) if actual else np.inf
+        guess = actual or known or 1.0
+        reach = self._field_reach(y, directions, guess, ceiling)
         # A nonlinearity that a parameter multiplies has to be switched on to be seen.
         ahead = y.copy()
         for name in varying:
@@ -102,40 +121,67 @@ class Probe:
             if 4 * abs(values[name]) < extent < np.inf:
                 ahead += np.copysign(extent / 2, values[name]) * self._unit(name)
         if equations.rates(ahead) != equations.rates(y):
-            reach = min(reach, self._reach(ahead, mode, reach if reach < np.inf else guess))
-        field = _rounded(reach if reach < np.inf else max([guess, *forced]))
+            reach = self._field_reach(ahead, directions, guess, reach)
+        field = _rounded(reach if reach < np.inf else guess)
         parameters = {}
         for name, extent in ranges.items():
             driven = slopes[name] and (reach < np.inf or extent == np.inf)
             scale = min(extent, field / slopes[name]) if driven else extent
             parameters[name] = _rounded(scale if scale < np.inf else abs(values[name]) or 1.0)
-        return Units(self.rate, field, parameters, self.modes)
+        moved = [
+            slopes[name] * parameters[name] * responses[name]
+            for name in varying
+            if 0 < slopes[name] < np.inf
+        ]
+        return Units(self.rate, field, parameters, self.modes, self._small([y, *moved], field))
+
+    def _small(self, states: list[Array], field: float) -> dict[str, float]:
+        """The components that are in all these states far below the largest, yet no noise."""
+        space, weights = self._equations.space, self._pencil.weights
+        squares = [
+            np.bincount(
+                space.components, weights * state[: len(weights)] ** 2, space.component_count
+            )
+            for state in states
+        ]
+        sizes = np.sqrt(space.layout.sum(np.array(squares, float))).max(axis=0)
+        unit = min(field, 8 * sizes.max())
+        return {
+            str(label): _rounded(8 * size / field)
+            for label, size in enumerate(sizes)
+            if 1e-9 * max(field, sizes.max()) < size < unit / 30
+        }
+
+    def _field_reach(self, y: Array, directions: list[Array], guess: float, least: float) -> float:
+        for direction in directions:
+            change = padded(direction, len(self._equations.names))
+            least = self._reach(y, change, least if least < np.inf else guess, least)
+        return least
+
+    def _overlap(self, a: Array, b: Array) -> float:
+        pencil, size = self._pencil, self._equations.size
+        return float(pencil.field.dot(a[:size] * pencil.weights, b[:size]))
 
     def _unit(self, name: str) -> Array:
         equations = self._equations
         return equations.layout.unit(equations.size + equations.names.index(name))
 
-    def _response(self, force: Array, operator: Operator) -> float:
-        """The change of the unknown under a force, as if no mode were slower than the rate."""
+    def _response(self, force: Array, operator: Operator) -> tuple[float, Array]:
+        """The size of the unknown's change under a force, as if no mode were slower than the
+        rate, and its direction."""
         pencil, size = self._pencil, self._equations.size
         if pencil.layout.sum(np.count_nonzero(~np.isfinite(force))):
-            return np.inf
-        change = pencil.solver.solve(operator, force[: len(operator.layout)], 1e-2)
-        length = float(pencil.field.norm(change[:size], pencil.weights))
+            return np.inf, force
+        change = pencil.solver.solve(operator, force[: len(operator.layout)], 1e-2)[:size]
+        length = self._overlap(change, change) ** 0.5
         if not 0 < length < np.inf:
-            return 0.0 if length == 0 else np.inf
+            return 0.0 if length == 0 else np.inf, change
         force = pencil.apply_mass(change / length)[: len(operator.layout)]
-        slowness = pencil.field.norm(
-            pencil.solver.solve(operator, force, 1e-2)[:size], pencil.weights
-        )
-        return length / max(1.0, self.rate * float(slowness))
+        again = pencil.solver.solve(operator, force, 1e-2)
+        slowness = self._overlap(again, again) ** 0.5
+        return length / max(1.0, self.rate * slowness), change / length
 
-    def _slope(self, unit: Array, constrained: bool) -> float:
-        """How fast the unknown moves with a parameter, with or without the constraints."""
-        force = self._equations.derivative(self._y, unit)
-        return self._response(force, self._operator if constrained else self._operator.core)
-
-    def _reach(self, y: Array, direction: Array, guess: float) -> float:
+    def _reach(self, y: Array, direction: Array, guess: float, most: float = np.inf) -> float:
         """The distance over which the Jacobian changes by its own size on the slow modes."""
         here = self._equations.derivative(y, self._probe)
         low, high, distance, last = 0.0, np.inf, guess, None
@@ -143,9 +189,11 @@ class Probe:
             with np.errstate(all="ignore"):
                 there = self._equations.derivative(y + distance * direction, self._probe)
                 try:
-                    change = self._response(there - here, self._operator)
+                    change = self._response(there - here, self._operator)[0]
                 except ConvergenceError:
                     change = np.inf
+            if change < 1 and distance >= most:
+                return most
             if 0.7 < change < 1.4 or high < 1.5 * low:
                 return distance
             low, high = (distance, high) if change < 1 else (low, distance)
@@ -154,14 +202,14 @@ class Probe:
             else:
                 power = np.log(change / last[1]) / np.log(distance / last[0]) if last else 1.0
                 if change < 1 and high == np.inf and power < 0.05:  # a bounded effect
-                    return last[0] if last and change > 0.01 else np.inf
+                    return last[0] if last and change > 0.01 else most
                 factor, last = change ** (-1 / np.clip(power, 1.0, 50.0)), (distance, change)
             distance *= np.clip(factor, 1e-4, 1e4)
             if not low < distance < high:
                 distance = float(np.sqrt(low * high))
             if distance > 1e19 * guess:
                 break
-        return low if low and high < np.inf else np.inf
+        return low if low and high < np.inf else most
 
 
 def _rounded(scale: float) -> float:

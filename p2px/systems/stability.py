@@ -1,8 +1,8 @@
 """What is known of the spectrum at one solution."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -77,14 +77,24 @@ class Stability:
 def spectral_signals(nodes: Sequence[Node], layout: Layout, weights: Array) -> list[Signal]:
     """The signals of eigenvalues that cross the imaginary axis."""
     counts = [node.observation.unstable for node in nodes]
-    if None in counts:
-        return [Signal(DETERMINANT, lambda node: node.observation.determinant())]
+    ends = nodes[0].observation, nodes[-1].observation
+    if None in counts:  # two crossings in one step would cancel in the determinant
+        determinant = _signal(DETERMINANT, Stability.determinant)
+        return [determinant, *_by_shape(*ends, layout, weights, all_of_them=True)]
+    ranks = range(max(min(counts) - 2, 0), max(counts) + 2)
+    signals = [_signal(("rank", rank), partial(Stability.ranked, rank=rank)) for rank in ranks]
+    return signals + _by_shape(*ends, layout, weights, all_of_them=False)
 
-    def ranked(rank: int) -> Signal:
-        return Signal(("rank", rank), lambda node: node.observation.ranked(rank), slack=_slack)
 
-    signals = [ranked(rank) for rank in range(max(min(counts) - 2, 0), max(counts) + 2)]
-    return signals + _exchanges(nodes[0].observation, nodes[-1].observation, layout, weights)
+def _signal(key: Hashable, value: Callable[[Stability], float], may_jump: bool = False) -> Signal:
+    def is_small(node: Node) -> bool:
+        """Whether a gap in the spectrum sets it apart, with the critical modes, from the rest."""
+        sizes, size = np.sort(np.abs(node.observation.values.real)), abs(value(node.observation))
+        beyond = sizes[sizes >= size]
+        gap = (beyond[1:] > 10 * beyond[:-1]).any()
+        return bool(gap or len(sizes) < 2 or not size > 30 * node.observation.noise.max())
+
+    return Signal(key, lambda node: value(node.observation), may_jump, is_small, _slack)
 
 
 def _slack(node: Node) -> float:
@@ -93,31 +103,35 @@ def _slack(node: Node) -> float:
     return 2e-10 if len(values) and values[np.abs(values.real).argmin()].imag else 1e-7
 
 
-def _exchanges(first: Stability, last: Stability, layout: Layout, weights: Array) -> list[Signal]:
-    """Signals that follow modes by their shapes, where one goes unstable as another goes stable.
+def _by_shape(
+    first: Stability, last: Stability, layout: Layout, weights: Array, all_of_them: bool
+) -> list[Signal]:
+    """Signals that follow the modes which have changed sides by their shapes.
 
-    Then neither the count nor the determinant changes.
+    With a count, they are needed only where one goes unstable as another goes stable.
     """
-    if not all(end.growing.any() and not end.growing.all() for end in (first, last)):
+    mixed = all(end.growing.any() and not end.growing.all() for end in (first, last))
+    if not (len(first.values) and len(last.values) and (mixed or all_of_them)):
         return []
     size = layout.size
     overlaps = np.abs(layout.dot(first.vectors[:, :size] * weights, last.vectors[:, :size]))
     same = first.growing[:, None] == last.growing
     stays, crosses = ((overlaps * chosen).max(axis=1) for chosen in (same, ~same))
     crossed = (crosses > 0.6) & (crosses > stays + 0.05)
-    if not ((crossed & first.growing).any() and (crossed & ~first.growing).any()):
+    if all_of_them:
+        crossed &= first.values.imag == 0
+    elif not ((crossed & first.growing).any() and (crossed & ~first.growing).any()):
         return []
 
     def following(index: int) -> Signal:
         shape = first.vectors[index, :size] * weights
 
-        def value(node: Node) -> float:
-            seen: Stability = node.observation
+        def value(seen: Stability) -> float:
             if not len(seen.values):
                 return np.nan
             likeness = np.abs(layout.dot(shape, seen.vectors[:, :size]))
             return seen.real_part(int(likeness.argmax())) if likeness.max() > 0.5 else np.nan
 
-        return Signal(("mode", index), value, may_jump=True, slack=_slack)
+        return _signal(("mode", index), value, may_jump=True)
 
     return [following(int(index)) for index in np.flatnonzero(crossed)]

@@ -68,7 +68,8 @@ class Steady(OnEquations):
         """See `System`."""
         forcing = (
             self._forcing()
-            if purpose is Purpose.ROOT and near[0].tangent[-1] * near[1].tangent[-1] <= 0
+            if purpose is Purpose.ROOT
+            and (len(near) < 2 or near[0].tangent[-1] * near[1].tangent[-1] <= 0)
             else None
         )
         seen = self.watch.look(
@@ -105,13 +106,13 @@ class Steady(OnEquations):
         for _ in range(3):  # each pass leaves the critical part, and a thousandth of the rest
             part = operator.shift * operator.solve(change, 1e-8)
             change = pencil.apply_mass(part)
-        size = float(pencil.field.norm(part[: pencil.field.size], pencil.weights))
-        return size * self._force_unit()
+        size = self.metric().norm(padded(part[: pencil.field.size], self.layout.tail))
+        return size * self.units.field * self._force_unit()
 
     def is_singular(self, node: Node) -> bool:
         """See `System`."""
         seen: Stability = node.observation
-        return bool(len(seen.neutral) or (np.abs(seen.values.real) <= 100 * seen.noise).any())
+        return bool(len(seen.neutral) or (np.abs(seen.values.real) <= 3 * seen.noise).any())
 
     def clearance(self, node: Node) -> float:
         """See `System`."""
@@ -157,10 +158,12 @@ class Steady(OnEquations):
         rate = self.watch.rate
         crossings = [abs(signal.value(node)) for signal in signals if signal.key != TURN]
         turns = len(crossings) < len(signals)
+        if not signals:
+            return self._marks_on(seen)
         spread = max((value for value in crossings if np.isfinite(value)), default=0.0)
         spread = max(spread, 1e-4 * rate * (turns and not crossings))
-        critical = np.abs(seen.values.real) <= 1.01 * spread + 1e-7 * rate + 10 * seen.noise
-        real = np.abs(seen.values.imag) <= 1e-4 * rate
+        critical = np.abs(seen.values.real) <= 1.01 * spread + 30 * seen.noise
+        real = np.abs(seen.values.imag) <= 10 * seen.noise
         stationary, oscillatory = np.flatnonzero(critical & real), np.flatnonzero(critical & ~real)
         marks = []
         driven = bool(crossings) and (seen.forcing is None or seen.forcing > 1e-6)
@@ -168,10 +171,18 @@ class Steady(OnEquations):
             marks.append(Mark("fold", stationary))
         elif len(stationary) or not len(oscillatory):
             marks.append(Mark("branch", stationary))
-        crossed = len(crossings) > len(stationary)  # and are not merely on the axis
+        crossed = len(crossings) > len(stationary)  # not merely on the axis
         if len(oscillatory) and crossed and self.watch.stability:
             marks.append(Mark("hopf", oscillatory))
         return marks
+
+    def _marks_on(self, seen: Stability) -> list[Mark]:
+        critical = np.flatnonzero(np.abs(seen.values.real) <= 10 * seen.noise)
+        stationary = critical[np.abs(seen.values[critical].imag) <= 10 * seen.noise[critical]]
+        if len(stationary):
+            driven = len(stationary) == 1 and (seen.forcing or 0.0) > 1e-6
+            return [Mark("fold" if driven else "branch", stationary)]
+        return [Mark("hopf", critical)] if len(critical) and self.watch.stability else []
 
     def _describe(
         self, node: Node, mark: Mark | None

@@ -50,9 +50,6 @@ class Watch:
                 given, neutral modes are set aside.
             critical: A growth rate that is known to be on the imaginary axis.
         """
-        on_step = purpose in (Purpose.STEP, Purpose.SURVEY)
-        if on_step and not (self._counts(operator) or self.eigenvalues or operator.shift):
-            return Stability(sign=operator.sign, start=near[0].start)
         try:
             try:
                 seen = self._look(operator, near, purpose, critical)
@@ -60,8 +57,8 @@ class Watch:
                 shift = 1.7 * operator.shift or SHIFT * self.rate
                 seen = self._look(shifted(operator.pencil, shift, "spare"), near, purpose, critical)
         except ConvergenceError as error:
-            count = None if operator.shift or not self.stability else operator.rates_above_shift
-            if count is None or self.eigenvalues:
+            count = None if operator.shift else operator.rates_above_shift
+            if (count is None and self._counts(operator)) or self.eigenvalues:
                 self.say(
                     "eigensolver", f"Some growth rates or unstable counts are unknown. {error}"
                 )
@@ -121,7 +118,7 @@ class Watch:
             values=values,
             vectors=found.vectors[order],
             noise=noise,
-            unstable=unstable if searching or (above is not None and self.stability) else None,
+            unstable=unstable if searching or above is not None else None,
             sign=operator.sign and operator.sign * _flips(values, operator.shift),
             parity=parity,
             recorded=recorded[np.lexsort((-recorded.imag, -recorded.real))],
@@ -139,7 +136,7 @@ class Watch:
         searching: bool,
     ) -> Modes:
         symmetric = operator.pencil.border_inertia is not None
-        margin = 2 if symmetric or not searching else 6
+        margin = 2 if symmetric else 6 if searching else 4
 
         def count(values: Array) -> int:
             """Past all that are at zero or asked for, and if need be on until well stable."""
@@ -169,7 +166,10 @@ class Watch:
 
         # Where the factorisation counts, the modes only warn of what is coming.
         advisory = (
-            not searching and not self.eigenvalues and purpose in (Purpose.STEP, Purpose.SURVEY)
+            symmetric
+            and not searching
+            and not self.eigenvalues
+            and purpose in (Purpose.STEP, Purpose.SURVEY)
         )
         # A mode that is all but critical stands out so much that the scouts find it at once.
         close = purpose is Purpose.ROOT or (purpose is Purpose.INSIDE and not searching)
@@ -233,7 +233,7 @@ def _without_neutral(
     """Set aside the modes that stay at zero, whose signs are rounding or mesh effects."""
     sizes = np.abs(seen.values)
     neutral = np.zeros(len(sizes), bool)
-    for index in np.flatnonzero(sizes < 1e-4 * rate):
+    for index in np.flatnonzero(sizes < 1e-4 * max(rate, sizes.max(initial=0.0) / 30)):
         neutral[index] = is_symmetry(seen.vectors[index])
     if near:
         earlier = len(near[0].neutral)

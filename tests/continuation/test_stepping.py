@@ -203,7 +203,7 @@ def test_several_predictors_hold_a_snaking_branch_with_long_steps():
     host of other branches. Long steps must meet the folds that short ones do."""
     problem = models.snaking()
     start = p2px.solve(problem, lambda x: (1.2 * np.cos(x[0]) / np.cosh(x[0] / 3), 0))
-    options = {"bounds": {"l2": (None, 4.2)}, "stability": False}
+    options = {"bounds": {"l2": (None, 4.6)}, "stability": False}
     careful = follow(start, "lam", max_step=0.01, **options)
     bold = follow(start, "lam", step=0.2, max_step=0.2, predictors=4, **options)
     assert len(careful.folds) >= 6
