@@ -34,8 +34,9 @@ def main(cells=8, end=12.0):
         print(diagram, f"{len(diagram.targets)} solutions at lambda = {end:g}", sep="\n\n")
 
     # Mirror images draw the same curve, so one solution of each norm is shown.
-    upright = sorted(diagram.targets, key=lambda point: (-round(point["l2"], 5), point["max"]))
-    by_norm = {round(point["l2"], 5): point for point in upright}
+    ordered = sorted(diagram.targets, key=lambda point: (-round(point["l2"], 5), point["max"]))
+    by_norm = {round(point["l2"], 5): point for point in ordered}
+    colours = {"cmap": "RdBu_r", "limits": (-3.5, 3.5), "colorbar": False}
     layout = {"rows": 2, "columns": 5, "widths": [3.5, 1, 1, 1, 1], "size": (11, 4)}
     with p2px.plot.figure("acsquare.png", letters=False, **layout) as axes:
         curves, panels = axes[0], axes[1:5] + axes[6:]
@@ -43,7 +44,7 @@ def main(cells=8, end=12.0):
         p2px.plot.diagram(diagram, colors="C0", xlabel=r"$\lambda$", ylabel=r"$\|u\|$", ax=curves)
         for point, panel in zip(by_norm.values(), panels, strict=False):
             title = rf"$\|u\|$ = {point['l2']:.3f}" + f"\n{point.unstable} unstable"
-            p2px.plot.solution(point, title=title, limits=(-3.5, 3.5), colorbar=False, ax=panel)
+            p2px.plot.solution(point, title=title, ax=panel, **colours)
             panel.set_axis_off()
     return diagram
 
