@@ -9,6 +9,7 @@ import numpy as np
 from p2px.continuation.corrector import DEFAULT_TOLERANCE, Corrector
 from p2px.continuation.system import Node, Purpose
 from p2px.errors import ProblemError
+from p2px.linalg.inverse import SingularMatrixError
 from p2px.linalg.layout import Array
 from p2px.problem.equations import IDLE, Equations
 from p2px.problem.phases import dormant_phases
@@ -60,7 +61,9 @@ def measured_units(equations: Equations, point: Point, spans: Mapping[str, float
     field = notes["units"]["field"] * (1.0 if notes["parameter"] else 1e-3)
     y = equations.state(point._state.arrays["u"], point.parameters)
     equations.anchor(y)
-    return Probe(equations, y, known).units(spans, field)
+    earlier = {name: 8 * unit for name, unit in notes["units"]["parameters"].items()}
+    limits = {name: spans.get(name, earlier.get(name, np.inf)) for name in equations.names}
+    return Probe(equations, y, known).units(limits, field)
 
 
 def system_for(equations: Equations, kind: str, point: Point, watch: Watch, units: Units) -> Curve:
@@ -109,8 +112,11 @@ def node_at(corrector: Corrector, system: Curve, point: Point, x: Array) -> Node
         guess = guess if guess[-1] > 0 else -guess
     if steady and point.kind == "branch":
         node.tangent = corrector.tangent_near(x, guess)
-    else:
+        return node
+    try:
         node.tangent = corrector.tangent(x, corrector.metric.weights * corrector.metric.unit(guess))
+    except SingularMatrixError:  # a fold that this parameter does not drive is a branch point in it
+        node.tangent = corrector.tangent(x, last)
     return node
 
 

@@ -41,6 +41,8 @@ def strain(metric: Metric, left: Node, right: Node) -> float:
     as it does on a circle: it does not after a jump to another branch, or across an S.
     """
     length = metric.norm(right.x - left.x)
+    if not length:
+        return np.inf
     turn = metric.norm(right.tangent - left.tangent)
     offset = metric.norm(right.x - left.x - length * metric.unit(left.tangent + right.tangent))
     return max(turn / 0.2, float(np.sqrt(max(offset - 1e-9, 0.0) / length / 0.008)))

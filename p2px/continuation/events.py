@@ -61,9 +61,10 @@ def find_events(segment: Segment, resolution: float) -> list[Event]:
             continue
         settled.append((signal.key, left.s, right.s))
         del attempts[signal.key]
-        event = _event_at(segment, events, signal, segment.arc(s).at(s), resolution)
+        kin = [e for e in events if signal.family(e.node) in map(signal.family, (left, right))]
+        event = _event_at(segment, kin, signal, segment.arc(s).at(s), resolution)
         if event is None and (node := _sharpest_zero(segment, signal, left, right, s)):
-            event = _event_at(segment, events, signal, node.x, resolution)
+            event = _event_at(segment, kin, signal, node.x, resolution)
             if event is None:
                 events.append(event := Event(node))
         if event is not None:

@@ -68,12 +68,11 @@ class Metric:
     def error_weights(self, x: Array) -> Array:
         """Weights for a change relative to each part's scale, or to its size if that is larger.
 
-        The field's scale counts only as far as the steps bear it out, so that a wrong guess at it
-        can never let a state pass for a solution.
+        The field's scale counts only as far as the steps bear it out, in case it was overrated.
         """
         sizes, scales, fields = self.sizes(x), self.scales.copy(), self._fields
         borne_out = (np.maximum(100 * self.stride, sizes) / scales)[fields].max()
-        scales[fields] *= np.clip(borne_out, 1e-14, 1.0)
+        scales[fields] *= np.clip(borne_out, 1e-3, 1.0)
         return self._spread(1 / np.maximum(scales, sizes) ** 2)
 
     def separation(self, x: Array, change: Array) -> float:

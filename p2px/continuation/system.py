@@ -51,6 +51,8 @@ class Signal:
     """Whether a change of sign without a zero, as at a pole, is to be expected."""
     is_small: Callable[[Node], bool] = lambda _: True
     """Whether it is near enough to zero at another signal's event to be part of that."""
+    family: Callable[[Node], Hashable] = lambda _: None
+    """Zeros join only where this is the same for both."""
     slack: Callable[[Node], float] = lambda _: 2e-8
     """How far from the zero the event's observation may be taken. Its state is exact anyway."""
 

@@ -23,6 +23,7 @@ class Lifting:
         self._forms = forms
         self._conditions = forms.problem._conditions
         self.parameters = {name for bc in self._conditions for name in bc.parameters}
+        self._last: tuple[list[float], Array] | None = None
         self._fixed = [
             None if bc.parameters else self._evaluate(index, bc, [])
             for index, bc in enumerate(self._conditions)
@@ -30,6 +31,14 @@ class Lifting:
 
     def derivative(self, rates: Sequence[dict[str, float]] = ()) -> Array:
         """The values at the parameters that are set, or their derivative along these rates."""
+        if rates:
+            return self._assemble(rates)
+        values = [float(self._forms.constants[name].value) for name in self.parameters]
+        if self._last is None or self._last[0] != values:
+            self._last = values, self._assemble(rates)
+        return self._last[1]
+
+    def _assemble(self, rates: Sequence[dict[str, float]]) -> Array:
         full = np.zeros(self._forms.space.full.size)
         if rates and not all(any(r.get(name) for name in self.parameters) for r in rates):
             return full

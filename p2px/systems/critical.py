@@ -83,7 +83,7 @@ class CriticalCurve(OnEquations):
 
     def invert_auxiliary(self, right: Array) -> Array:
         """Roughly solve the auxiliary equations for their vectors, in an array of blocks."""
-        return self.operator.invert(right.reshape(-1, right.shape[-1])).reshape(right.shape)
+        return self.operator.invert(np.concatenate(right)).reshape(right.shape)
 
     def test(
         self, x: Array, near: Sequence[View], purpose: Purpose

@@ -36,6 +36,7 @@ class HopfCurve(CriticalCurve):
         if not point.frequency:
             raise ProblemError("The Hopf curve ends at this point. Track from an earlier one.")
         self._unit: float = point._state.notes.get("frequency_unit", point.frequency)
+        watch.rate = min(watch.rate, self._unit)  # the shift has to be small against it too
 
     def auxiliary_equations(self, y: Array, vectors: Array, extras: Array) -> Array:
         """See `CriticalCurve`."""

@@ -63,7 +63,9 @@ class Collection:
                 # A survey's value may have been a mirage, and then there is nothing near.
                 near = found[np.abs(found - centre) < 0.7 * abs(centre)]
                 unstable = np.flatnonzero(near[: 3 * size + 6].real > 0)
-                return max(min(size, len(near)), int(unstable.max(initial=-1)) + 1)
+                return max(
+                    min(size + bool(centre.imag), len(near)), int(unstable.max(initial=-1)) + 1
+                )
 
             request = Request(count, self._error, self._rate, depth=2)
             self._add(centre, request, vectors[group, : self._pencil.field.size])
@@ -155,7 +157,9 @@ class Collection:
             else:
                 found = [(value, vector), (value.conjugate(), vector.conj())]
             # Inside the central disc nothing is missing, and this is the less accurate copy.
-            if abs(value) > 0.9 * self._radius and not self._has(*found[0], 0.1, 0.95):
+            # Near a collision two modes are all but parallel, so their values must agree too.
+            spread = min(0.1, 1e-4 + 0.2 * abs(value.real) / abs(value))
+            if abs(value) > 0.9 * self._radius and not self._has(*found[0], spread, 0.95):
                 self.values = np.append(self.values, [value for value, _ in found])
                 self.vectors = np.vstack([self.vectors, *(vector for _, vector in found)])
 

@@ -63,7 +63,7 @@ def slow_modes(pencil: Pencil, known: float = 0.0) -> tuple[float, Array, Shifte
         shift = SHIFT * rate
     # A mode far slower than the rest sets the pace, unless it is at zero.
     slowest = moduli.min()
-    if slowest > max(1e-8 * rate, 0.1 * shift**2 / rate):
+    if known or slowest > max(1e-8 * rate, 0.1 * shift**2 / rate):
         rate = min(rate, max(30 * slowest, known))
         operator = operator if shift <= 2 * rate else shifted(pencil, 0.0123 * rate)
     mixes = (vectors.real + vectors.imag)[:, finite][:, np.argsort(moduli, kind="stable")]

@@ -10,6 +10,8 @@ from p2px.continuation.system import Node, Purpose, Signal
 from p2px.linalg.layout import Array, Layout
 
 DETERMINANT = "determinant"
+DRIVEN = 1e-6
+"""The `forcing` above which a point is a fold."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,17 +92,29 @@ def _signal(key: Hashable, value: Callable[[Stability], float], may_jump: bool =
     def is_small(node: Node) -> bool:
         """Whether a gap in the spectrum sets it apart, with the critical modes, from the rest."""
         sizes, size = np.sort(np.abs(node.observation.values.real)), abs(value(node.observation))
+        if (node.observation.forcing or 0.0) > DRIVEN:  # nothing joins a fold but its own rate
+            return bool(not size > 10 * sizes[0] + 30 * node.observation.noise.max())
         beyond = sizes[sizes >= size]
         gap = (beyond[1:] > 10 * beyond[:-1]).any()
         return bool(gap or len(sizes) < 2 or not size > 30 * node.observation.noise.max())
 
-    return Signal(key, lambda node: value(node.observation), may_jump, is_small, _slack)
+    return Signal(
+        key, lambda node: value(node.observation), may_jump, is_small, _oscillates, _slack
+    )
 
 
 def _slack(node: Node) -> float:
     """A Hopf point's frequency comes from the observation, so that has to be closer."""
-    values = node.observation.values
-    return 2e-10 if len(values) and values[np.abs(values.real).argmin()].imag else 1e-7
+    return 2e-10 if _oscillates(node) else 1e-7
+
+
+def _oscillates(node: Node) -> bool:
+    """Whether the mode nearest the imaginary axis is complex."""
+    seen: Stability = node.observation
+    if not len(seen.values):
+        return False
+    nearest = np.abs(seen.values.real).argmin()
+    return bool(abs(seen.values[nearest].imag) > 10 * seen.noise[nearest])
 
 
 def _by_shape(

@@ -16,7 +16,7 @@ from p2px.problem.phases import is_motion
 from p2px.results.point import Point
 from p2px.systems.base import OnEquations
 from p2px.systems.scales import SHIFT, Units
-from p2px.systems.stability import Stability, spectral_signals
+from p2px.systems.stability import DRIVEN, Stability, spectral_signals
 from p2px.systems.watch import Watch
 
 NEUTRAL_MODE = (
@@ -166,7 +166,8 @@ class Steady(OnEquations):
         real = np.abs(seen.values.imag) <= 10 * seen.noise
         stationary, oscillatory = np.flatnonzero(critical & real), np.flatnonzero(critical & ~real)
         marks = []
-        driven = bool(crossings) and (seen.forcing is None or seen.forcing > 1e-6)
+        driven = bool(crossings) and (seen.forcing is None or seen.forcing > DRIVEN)
+        driven = driven or (seen.forcing or 0.0) > 1e4 * DRIVEN
         if turns and (not len(stationary) or (len(stationary) == 1 and driven)):
             marks.append(Mark("fold", stationary))
         elif len(stationary) or not len(oscillatory):
@@ -180,7 +181,7 @@ class Steady(OnEquations):
         critical = np.flatnonzero(np.abs(seen.values.real) <= 10 * seen.noise)
         stationary = critical[np.abs(seen.values[critical].imag) <= 10 * seen.noise[critical]]
         if len(stationary):
-            driven = len(stationary) == 1 and (seen.forcing or 0.0) > 1e-6
+            driven = len(stationary) == 1 and (seen.forcing or 0.0) > DRIVEN
             return [Mark("fold" if driven else "branch", stationary)]
         return [Mark("hopf", critical)] if len(critical) and self.watch.stability else []
 

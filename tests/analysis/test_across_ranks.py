@@ -79,6 +79,9 @@ curve = track(tiny.folds[0], "mu", bounds=(0, 0.1))
 held = follow(p2px.solve(cahn_hilliard(2)), "m", bounds=(0.3, 0.8))
 starts = p2px.switch(held.special[0])
 numbers = [*tiny["lam"], *tiny[-1].eigenvalues.real, curve[-1]["lam"], *(p["m"] for p in starts)]
+persistent = track(held.special[0], "eps", max_steps=2)
+hopf = follow(p2px.solve(brusselator(2)), "b", stop="hopf")[-1]
+numbers += [persistent[-1]["m"], track(hopf, "a", bounds=(2, 2.1))[-1]["b"]]
 error = quasilinear_ring_error()
 try:
     p2px.solve(gelfand(outputs={"rank": lambda u: MPI.COMM_WORLD.rank}))
@@ -89,7 +92,7 @@ if MPI.COMM_WORLD.rank == 0:
     print(json.dumps([numbers, error, refused]))
 """
     one, three = (
-        json.loads(mpirun(ranks, IMPORTS + script, timeout=200).stdout) for ranks in (1, 3)
+        json.loads(mpirun(ranks, IMPORTS + script, timeout=90).stdout) for ranks in (1, 3)
     )
     assert three[0] == pytest.approx(one[0], abs=1e-8)
     assert three[1] < 1e-5

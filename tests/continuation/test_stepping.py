@@ -1,5 +1,7 @@
 """Step control, ends and targets, on curves that are known in closed form."""
 
+from mpi4py import MPI
+
 import models
 import numpy as np
 import pytest
@@ -57,12 +59,22 @@ def test_an_imperfect_pitchfork_is_not_jumped(force, options):
     assert branch[-1]["max"] == pytest.approx(1, abs=force)
 
 
+def imperfect(force):
+    """A pitchfork at λ = 0 on u = 1, unfolded by a force."""
+    problem = models.reaction(lambda u, lam, f: lam * (u - 1) - (u - 1) ** 3 + f, lam=-1, f=force)
+    return p2px.solve(problem, 1)
+
+
+def test_a_near_miss_is_noted(capfd):
+    assert not p2px.follow(imperfect(1e-5), "lam", bounds=(-1, 1)).special
+    assert ("swerved" in capfd.readouterr().err) == (MPI.COMM_WORLD.rank == 0)
+
+
 def test_a_coarse_resolution_bridges_an_imperfection():
-    start = p2px.solve(models.allen_cahn(force=1e-7))
-    branch = follow(start, "lam", bounds=(0, 2), resolution=0.05)
+    branch = follow(imperfect(1e-7), "lam", bounds=(-1, 1), resolution=0.5)
     (point,) = branch.special
     assert (point.kind, branch[-1].unstable) == ("branch", 1)
-    assert point["lam"] == pytest.approx(1, abs=1e-5)
+    assert point["lam"] == pytest.approx(0, abs=1e-5)
 
 
 @pytest.mark.parametrize("gap", [0.1, 0.003])
@@ -115,6 +127,13 @@ def test_a_start_exactly_on_a_branch_point():
     branch = follow(p2px.solve(models.cusp(0, 0)), "beta", bounds=(-1, 1), direction="both")
     assert not branch["max"].any()
     assert list(branch["unstable"]) == list(branch["beta"] > 0)
+    assert [(point.kind, point["beta"]) for point in branch.special] == [("branch", 0)]
+    assert len(p2px.switch(branch.special[0])) == 2
+
+
+def test_a_bound_exactly_on_a_branch_point():
+    branch = follow(p2px.solve(models.cusp(0, -1)), "beta", bounds=(-1, 0))
+    assert branch.branch_points == [branch[-1]]
 
 
 def test_directions_and_bounds():
@@ -213,3 +232,50 @@ def test_several_predictors_hold_a_snaking_branch_with_long_steps():
             [p[name] for p in careful.special], abs=1e-7
         )
     assert len(bold) < len(careful)
+
+
+def pair(first, second, size=1.0, diffusion=1.0, **values):
+    """u_t = Du'' + first(u, w), w_t = Dw'' + second(u, w), with w stored times `size`."""
+    domain = models.interval(4)
+    _, state, test = models.unknown(domain, 1, components=2)
+    parameters = models.constants(domain, **values)
+    size, diffusion = models.constants(domain, size=size, diffusion=diffusion).values()
+    u, w = state[0], state[1] / size
+    rates = ufl.as_vector([first(u, w, **parameters), size * second(u, w, **parameters)])
+    G = (diffusion * ufl.inner(ufl.grad(state), ufl.grad(test)) - ufl.inner(rates, test)) * ufl.dx
+    return p2px.Problem(G, state, parameters=parameters)
+
+
+@pytest.mark.parametrize(("size", "diffusion"), [(1, 1), (1, 1e4), (1e-5, 1), (1e5, 1)])
+def test_folds_in_one_component_while_the_slowest_mode_is_in_a_linear_one(size, diffusion):
+    problem = pair(
+        lambda u, w, lam: lam + 5 - u, lambda u, w, lam: lam + w - w**3, size, diffusion, lam=-1
+    )
+    branch = follow(p2px.solve(problem, (4, -1.3 * size)), "lam", bounds=(-1, 1))
+    assert [point.kind for point in branch.special] == ["fold", "fold"]
+    assert values(branch.special, "lam") == pytest.approx([2 / 27**0.5, -2 / 27**0.5], abs=1e-9)
+
+
+@pytest.mark.parametrize("size", [1, 1e-3])
+def test_a_double_point_with_one_transcritical_mode_and_one_pitchfork(size):
+    problem = pair(
+        lambda u, w, lam: u * (lam - u), lambda u, w, lam: w * (lam - w**2), size, lam=-1
+    )
+    (point,) = follow(p2px.solve(problem), "lam", bounds=(-1, 1)).special
+    starts = p2px.switch(point)
+    assert len(starts) == 6  # u = λ on both sides, and w = ±√λ with u = 0 or λ
+    assert sorted(start.unstable for start in starts) == [0, 0, 1, 1, 1, 1]
+
+
+def test_without_stability_two_close_branch_points_do_not_cancel():
+    problem = pair(
+        lambda u, w, lam: u * (lam - u**2) + w, lambda u, w, lam: w * (lam - 0.01 - w**2), lam=-1
+    )
+    branch = follow(p2px.solve(problem), "lam", bounds=(-1, 1), stability=False)
+    assert values(branch.special, "lam") == pytest.approx([0, 0.01], abs=1e-9)
+
+
+def test_points_stay_apart_when_the_parameter_spans_decades():
+    start = p2px.solve(models.allen_cahn(lam=1, c=1e6))
+    branch = follow(start, "c", bounds=(0.05, 1e6))
+    assert values(branch.special, "c") == pytest.approx([1, 1 / 4, 1 / 9, 1 / 16], rel=1e-6)

@@ -94,7 +94,7 @@ def test_an_eigensolver_that_fails_leaves_counts_unknown_and_the_fold_found(monk
     from p2px.linalg import eigen
 
     start = p2px.solve(models.takens(0.1, -1), (0.1, 0))
-    monkeypatch.setattr(eigen, "MAX_ITERATIONS", 1)
+    monkeypatch.setattr(eigen, "MAX_ITERATIONS", 0)
     with pytest.warns(RuntimeWarning, match="unknown"):
         branch = follow(start, "alpha", bounds=(0.1, 1))
     assert np.isnan(branch["unstable"]).all()

@@ -80,6 +80,11 @@ def test_a_hopf_point_behind_dozens_of_real_eigenvalues(options):
     assert list(branch["unstable"]) == [2 * (lam > 1e-6) for lam in branch["lam"]]
 
 
+def test_a_slow_oscillation_is_no_double_branch_point():
+    (point,) = follow(oscillator(omega=1e-5), "lam", bounds=(-1, 1)).special
+    assert (point.kind, point.frequency) == ("hopf", pytest.approx(1e-5))
+
+
 def test_frequencies_reach_beyond_the_surveys():
     start = oscillator(omega=3e5, slow=1e-3, decay=0.05)
     (point,) = follow(start, "lam", bounds=(-1, 1), frequencies=(2e5, 4e5)).special
