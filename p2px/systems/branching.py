@@ -40,7 +40,8 @@ class Polynomial:
                 result = np.tensordot(result, unknowns, (1, 0))
             tensors.append(result)
         generators = np.linalg.solve(modes, self.generators @ modes)
-        return Polynomial(*tensors, equations @ self.drifts @ modes, generators)
+        linear, quadratic, cubic = tensors
+        return Polynomial(linear, quadratic, cubic, equations @ self.drifts @ modes, generators)
 
     def at(self, z: Array, speeds: Array) -> tuple[Array, Array]:
         """For a block of points: the equations with the sphere's, and their Jacobians."""

@@ -92,11 +92,13 @@ def _signal(key: Hashable, value: Callable[[Stability], float], may_jump: bool =
     def is_small(node: Node) -> bool:
         """Whether a gap in the spectrum sets it apart, with the critical modes, from the rest."""
         sizes, size = np.sort(np.abs(node.observation.values.real)), abs(value(node.observation))
+        if len(sizes) < 2:
+            return True
         if (node.observation.forcing or 0.0) > DRIVEN:  # nothing joins a fold but its own rate
             return bool(not size > 10 * sizes[0] + 30 * node.observation.noise.max())
         beyond = sizes[sizes >= size]
         gap = (beyond[1:] > 10 * beyond[:-1]).any()
-        return bool(gap or len(sizes) < 2 or not size > 30 * node.observation.noise.max())
+        return bool(gap or not size > 30 * node.observation.noise.max())
 
     return Signal(
         key, lambda node: value(node.observation), may_jump, is_small, _oscillates, _slack

@@ -135,9 +135,9 @@ class Steady(OnEquations):
             self.watch.say(
                 f"missed at {last.x[-1]}",
                 f"A mode far from zero became unstable shortly before {self.equations.names[-1]} = "
-                f"{last.x[-1]:.8g}, unseen. The last few unstable counts are too low, and a special "
-                f"point is missing. Run again with frequencies=(0, {2 * fastest:.2g}), or with a "
-                "smaller max_step.",
+                f"{last.x[-1]:.8g}, unseen. The last few unstable counts are too low, and a "
+                f"special point is missing. Run again with frequencies=(0, {2 * fastest:.2g}), or "
+                "with a smaller max_step.",
             )
         return True
 
@@ -149,7 +149,7 @@ class Steady(OnEquations):
         return signals
 
     def marks(self, node: Node, signals: Sequence[Signal]) -> list[Mark]:
-        """A turn at which one rate crosses zero, driven by the parameter, is a fold.
+        """A turn at which the parameter drives one rate through zero is a fold.
 
         Any other turn is a pitchfork, seen from its bent branch. It and every other real crossing
         are branch points.

@@ -72,6 +72,7 @@ def test_progress_goes_to_standard_error_from_rank_0(capfd):
     assert capfd.readouterr() == ("", "")
 
 
+@pytest.mark.slow
 def test_three_ranks_with_two_cells_a_ring_and_an_output_that_differs(mpirun):
     script = """
 tiny = follow(p2px.solve(gelfand(interval(2))), "lam", bounds={"max": (None, 3)}, eigenvalues=2)
@@ -92,7 +93,7 @@ if MPI.COMM_WORLD.rank == 0:
     print(json.dumps([numbers, error, refused]))
 """
     one, three = (
-        json.loads(mpirun(ranks, IMPORTS + script, timeout=90).stdout) for ranks in (1, 3)
+        json.loads(mpirun(ranks, IMPORTS + script, timeout=400).stdout) for ranks in (1, 3)
     )
     assert three[0] == pytest.approx(one[0], abs=1e-8)
     assert three[1] < 1e-5

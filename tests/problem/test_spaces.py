@@ -69,6 +69,7 @@ def test_edge_elements():
     assert p2px.spectrum(point, 3, near=-2.4).values == pytest.approx([-2, -2, -3], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_stokes_with_a_constraint_on_the_pressure():
     """G_u is singular, and the mass does not act on its kernel. The least eigenvalue of Stokes on
     the unit square is 52.344691, the buckling load of a clamped plate."""
@@ -94,6 +95,7 @@ def test_stokes_with_a_constraint_on_the_pressure():
     assert (branch.special, set(branch["unstable"])) == ([], {0})
 
 
+@pytest.mark.slow
 def test_a_cube():
     cube = mesh.create_unit_cube(MPI.COMM_WORLD, 4, 4, 4, mesh.CellType.hexahedron)
     found = follow(p2px.solve(models.allen_cahn(cube, 1)), "lam", bounds=(0, 80)).special

@@ -72,7 +72,7 @@ def _matrix(forms: Any, name: str) -> Iterator[Any]:
     """The product with a matrix that keeps its Dirichlet rows, where a curved boundary moves."""
     mat = assemble_matrix(forms.compiled((name,)))
     mat.assemble()
-    work = mat.createVecs()
+    work: tuple[Any, Any] = mat.createVecs()
     yield lambda vector: each(mat.mult, *work, vector)
     for item in (*work, mat):
         item.destroy()
