@@ -4,7 +4,8 @@ Markers
     slow        Left out of `./run test`. `./run test --slow` and CI run it.
     parallel    Runs on 1 rank, and again under `mpirun -n 2 python -m pytest -m parallel`. There a
                 failure on any rank ends the whole pass, as does a test that outlasts its limit
-                (`time_limit(seconds)` changes that). Use `shared_path`, not `tmp_path`.
+                (`time_limit(seconds)` changes that). Use `shared_path`, not `tmp_path`. On
+                several ranks, all but the files named in ranks.py count as slow.
     mpc, gmsh, render, browser, notebook
                 Need something that a machine may lack (see needs.py). Where it is lacking they are
                 deselected, and the summary says so. Import it inside the test, not at the top.

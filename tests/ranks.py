@@ -8,6 +8,8 @@ import time
 import pytest
 
 TIME_LIMIT = 300  # seconds for one test
+# Small problems are slow on several ranks, so there the other files count as slow.
+QUICK = ("test_cases", "test_across_ranks", "test_derivatives", "test_spaces", "test_harness")
 
 
 @pytest.hookimpl(trylast=True)
@@ -27,6 +29,12 @@ class InStep:
         self.stderr = os.fdopen(os.dup(sys.__stderr__.fileno()), "w")  # not captured
         if comm.rank > 0:
             config.get_terminal_writer()._file = os.fdopen(os.open(os.devnull, os.O_WRONLY), "w")
+
+    @pytest.hookimpl(tryfirst=True)
+    def pytest_collection_modifyitems(self, items):
+        for item in items:
+            if item.path.stem not in QUICK:
+                item.add_marker(pytest.mark.slow)
 
     @pytest.hookimpl(wrapper=True)
     def pytest_runtest_protocol(self, item):

@@ -9,7 +9,7 @@ from types import TracebackType
 
 import numpy as np
 
-from p2px.errors import Error
+from p2px.errors import ConvergenceError, ProblemError
 from p2px.linalg.layout import Array
 from p2px.linalg.pencil import Pencil
 from p2px.problem import outputs
@@ -75,7 +75,7 @@ class Equations:
     ) -> None:
         # Destroying is collective. An abandoned iterator or a foreign exception may be one rank's
         # alone, so then it is left to PETSc's own deferred collection.
-        if kind is None or issubclass(kind, Error):
+        if kind is None or issubclass(kind, ConvergenceError | ProblemError):
             self.matrices.destroy()
 
     def state(self, full: Array, values: Mapping[str, float]) -> Array:
