@@ -27,6 +27,13 @@ settings.register_profile("p2px", derandomize=True, database=None, deadline=None
 settings.load_profile("p2px")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "mpirun" in item.fixturenames:
+            item.add_marker(pytest.mark.launches)
+
+
 @pytest.fixture
 def shared_path(tmp_path):
     """A temporary folder that is the same on every rank."""
