@@ -76,8 +76,7 @@ def _check_form(form: Any, label: str, rank: int, u: Any) -> None:
             f"{label} must be {_RANKS[rank]}, but its rank is {len(arguments)}."
             + hints.get((rank, len(arguments)), "")
         )
-    # A MultiPointConstraint's space differs from the original only in its ghosts.
-    if any(argument.ufl_function_space() != u.function_space for argument in arguments):
+    if not all(_alike(argument.ufl_function_space(), u.function_space) for argument in arguments):
         raise ProblemError(
             f"{label} has a test or trial function on another space. Use u.function_space."
         )
@@ -92,6 +91,11 @@ def _check_form(form: Any, label: str, rank: int, u: Any) -> None:
                 f"{label} must be {_RANKS[rank]} in every term. Check that none lacks its test "
                 f"function. UFL says: {error}"
             ) from None
+
+
+def _alike(first: Any, second: Any) -> bool:
+    """Not equality, for a MultiPointConstraint's space has more ghosts than the original."""
+    return bool(first.mesh is second.mesh and first.ufl_element() == second.ufl_element())
 
 
 def _check_names(problem: "Problem") -> None:
@@ -162,5 +166,5 @@ def _check_periodic(periodic: Any, V: Any) -> None:
             )
         if not periodic.finalized:
             raise ProblemError("The MultiPointConstraint is not finalized. Call its finalize().")
-        if periodic.function_space != V:
+        if not _alike(periodic.function_space, V):
             raise ProblemError("The MultiPointConstraint is on another space than the unknown.")
