@@ -6,7 +6,7 @@ import numpy as np
 
 from p2px.analysis.checks import a_solution, whole
 from p2px.errors import ProblemError
-from p2px.linalg.eigen import Request, ShiftOnEigenvalueError, nearest
+from p2px.linalg.eigen import Request, ShiftOnEigenvalueError, nearest_with_all_copies
 from p2px.linalg.layout import Array
 from p2px.linalg.paired import ComplexShifted
 from p2px.linalg.shifted import shifted
@@ -51,7 +51,7 @@ def spectrum(point: Point, count: int = 6, *, near: complex = 0) -> Spectrum:
                 transform = (
                     ComplexShifted(pencil, shift) if near.imag else shifted(pencil, shift.real)
                 )
-                modes = nearest(transform, request)
+                modes = nearest_with_all_copies(transform, request)
                 break
             except ShiftOnEigenvalueError:
                 if offset > SHIFT * rate:

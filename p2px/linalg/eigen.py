@@ -6,7 +6,8 @@ A block also finds every copy of a multiple eigenvalue, which one Krylov sequenc
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from itertools import count as counting
 from typing import Any
 
@@ -72,6 +73,27 @@ def nearest(transform: Transform, request: Request, start: Array | None = None) 
     return _refine(transform, request, np.empty((0, transform.pencil.field.size)))
 
 
+def nearest_with_all_copies(transform: Transform, request: Request) -> Modes:
+    """Like `nearest`, but sure of the multiple values at the rim too, where scouts are slow.
+
+    It converges a few more modes from random vectors, until none of them is among the wanted.
+    """
+    modes = nearest(transform, request)
+    wanted = len(modes.values)
+    while wanted and modes.radius < np.inf:
+        known = len(modes.values)
+        rim = abs(modes.values[wanted - 1] - transform.shift)
+        more = replace(request, count=partial(_always, known + 3), scouts=3, depth=8)
+        modes = _refine(transform, more, modes.start[:known], seed=1000 * known)
+        if abs(modes.values[wanted - 1] - transform.shift) > (1 - 1e-9) * rim:
+            break
+    return modes
+
+
+def _always(count: int, _: Array) -> int:
+    return count
+
+
 def explore(transform: Transform, rate: float, steps: int) -> tuple[Modes, Array]:
     """Whatever a fixed number of Arnoldi steps shows, with the error of each value."""
     space = Subspace(transform, 1e-6)
@@ -83,10 +105,10 @@ def explore(transform: Transform, rate: float, steps: int) -> tuple[Modes, Array
     return _modes(space, ritz, found, 0.0), space.residuals(ritz, found)[1] * ritz.distances
 
 
-def _refine(transform: Transform, request: Request, start: Array) -> Modes:
+def _refine(transform: Transform, request: Request, start: Array, seed: int = 0) -> Modes:
     space = Subspace(transform, request.accuracy)
     infinity = _infinity(transform, request.rate)
-    seeds = counting(0, 64)
+    seeds = counting(seed, 64)
     width = request.scouts
     chain = space.extend(start, _scouts(space, next(seeds), width))
     known, depth, news = min(len(start), len(space)), 1, False
