@@ -41,7 +41,7 @@ def around(
 ) -> tuple[list[Guess], list[Guess]]:
     """The promising guesses around a state, and the blind ones. `point` is it, if a solution."""
     pencil, field, size = equations.linearise(y), equations.space.layout, equations.size
-    _, modes, operator = slow_modes(pencil)
+    _, modes, operator, _ = slow_modes(pencil)
     if point is not None:
         with suppress(ConvergenceError):
             modes = _modes(equations, point)

@@ -15,7 +15,6 @@ from p2px.linalg.layout import Array
 from p2px.problem.equations import Equations
 from p2px.results.point import Point
 from p2px.statistics import Statistics
-from p2px.systems.scales import Units
 
 Points = Generator[Point, None, str]
 """Points in order, and then the reason why there are no more."""
@@ -52,10 +51,13 @@ def from_start(course: Course, start: Point, leg: int) -> Points:
             if b[0] is not None and b[1] is not None
         }
         units = restart.measured_units(equations, start, spans)
-        if options.weight is not None:
-            units = _with_weight(units, course.parameter, options.weight)
-        system = restart.system_for(equations, course.kind, start, options.watch(), units)
+        watch, earlier = options.watch(), start._state.notes
+        if earlier.get("surveyed") and earlier["use_mass"] == equations.use_mass:
+            watch.surveyed_count = start.unstable
+        system = restart.system_for(equations, course.kind, start, watch, units)
         corrector = Corrector(system, system.metric(), options.tol)
+        if options.weight is not None:
+            corrector.metric.weigh(options.weight)
         node = restart.node_at(corrector, system, start, _solution(corrector, system, start))
         settings = options.settings(course.parameter)
         node.tangent = node.tangent * _side(course, corrector, system, start, node) * (-1) ** leg
@@ -161,11 +163,6 @@ def _points(stepper: Stepper, system: restart.Curve, leg: int) -> Points:
         notes = {"leg": leg, "target": stop.is_target, "memory": stop.memory}
         notes |= {"near_miss": True} if stop.near_miss else {}
         yield system.point(stop.node, stop.mark, notes)
-
-
-def _with_weight(units: Units, parameter: str, weight: float) -> Units:
-    field = units.parameters[parameter] / weight**0.5
-    return replace(units, field=field, small={})
 
 
 def _solution(corrector: Corrector, system: restart.Curve, start: Point) -> Array:

@@ -31,12 +31,22 @@ class Metric:
         self._fields = np.array([part.is_field for part in parts])
         self.stride = np.zeros(len(parts))
         """How far each part moves in the step at hand."""
-        self.rescale(np.array(scales))
+        self._own_scales = np.array(scales)
+        self.rescale(self._own_scales)
+
+    @property
+    def own_stride(self) -> float:
+        """The length of the step at hand in the scales that the metric began with."""
+        return float(np.linalg.norm(self.stride / self._own_scales * self._counted))
 
     def rescale(self, scales: Array) -> None:
         """Take other scales."""
         self.scales = scales
         self.weights = self._spread(self._counted / scales**2)
+
+    def weigh(self, weight: float) -> None:
+        """Count a mean square of the field as `weight` times a square of the parameter."""
+        self.rescale(np.where(self._fields, self.scales[-1] / weight**0.5, self.scales))
 
     def grow(self, travelled: Array) -> None:
         """Widen the scales to the extent of the curve so far, as the axes of its plot would."""

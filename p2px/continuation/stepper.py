@@ -24,7 +24,8 @@ from p2px.statistics import Statistics
 
 # In scaled arclength.
 _FIRST, _LONGEST, _SHORTEST, _OFF_SPECIAL_POINT = 0.1, 0.35, 1e-9, 1e-3
-_SURVEY_EVERY = 4
+# A survey is due after so many steps that have gone so far, in the problem's own units.
+_SURVEY_AFTER = ((4, 0.35), (16, 0.0))
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,8 @@ class Stepper:
     """On a special point the signals have no sign, so the first step is short and unwatched."""
     _quiet: int = 0
     """Steps since the last event."""
+    _may_reuse: bool = False
+    """Whether the last linearisation, wherever it was, is safe for the next corrector."""
     _ahead: list[Array] = field(default_factory=list)
 
     def __post_init__(self) -> None:
@@ -66,6 +69,7 @@ class Stepper:
         first = _FIRST if self.settings.step is None else self.settings.step / self._unit
         memory = self.memory or {"steps": 0, "step": first, "limit": None}
         self._steps, self._step = memory["steps"], memory["step"]
+        self._unsurveyed = tuple(memory.get("unsurveyed", (0, 0.0)))
         self._limit = memory["limit"] or np.inf
         if self.blind:
             self._limit = _OFF_SPECIAL_POINT
@@ -97,7 +101,10 @@ class Stepper:
         if self.settings.max_step is not None:
             return self.settings.max_step / self._unit
         bounds = [level.value for level in self._own_bounds()]
-        longest = min(_LONGEST, np.ptp(bounds) / 10 / self._unit if len(bounds) == 2 else np.inf)
+        longest = _LONGEST
+        if len(bounds) == 2:  # the parameter crosses its range in no fewer than ten steps
+            heading = max(abs(self.node.tangent[-1]) / self._unit, 1e-3)
+            longest = min(longest, np.ptp(bounds) / 10 / self._unit * _on_ladder(1 / heading))
         return float(max(longest, (self.settings.step or 0.0) / self._unit))
 
     def _advance(self) -> list[Stop]:
@@ -121,15 +128,13 @@ class Stepper:
                 self._step = length = 0.5 * length
                 if length < _SHORTEST:
                     raise StalledError(f"The step has shrunk to nothing. {error}") from error
-        if self.before is not None and len(stops) == 1 and self._step < 0.1 * _LONGEST:
-            clearances = [
-                self._system.clearance(n)
-                for n in (self.before, *segment.nodes[:: len(segment.nodes) - 1])
-            ]
-            stops[-1].near_miss = self._quiet > 1 and clearances[1] < min(
-                clearances[0], clearances[2], 0.05
-            )
-        self._quiet = 0 if any(stop.mark for stop in stops) else self._quiet + 1
+        marks = [stop.mark for stop in stops if stop.mark]
+        stops[-1].near_miss = len(stops) == 1 and self._has_swerved(segment)
+        self._quiet = 0 if marks else self._quiet + 1
+        # Near a singular point the inverse magnifies the way to the other branch.
+        self._may_reuse = not self.blind and (
+            not any(mark.is_singular for mark in marks) if marks else len(segment.nodes) == 2
+        )
         self._plan(segment, length)
         if stops[-1].node is self.node:
             stops[-1].memory = {
@@ -137,10 +142,19 @@ class Stepper:
                 "step": self._step,
                 "limit": self._limit if np.isfinite(self._limit) else None,
                 "scales": self._metric.scales.tolist(),
+                "unsurveyed": list(self._unsurveyed),
                 "smooth": self.before is not None,
                 "settled": not self._ahead,
             }
         return stops
+
+    def _has_swerved(self, segment: Segment) -> bool:
+        """Whether, in short steps, a signal has come close to zero and gone away again."""
+        if self.before is None or self._quiet < 2 or self._step >= 0.1 * _LONGEST:
+            return False
+        nodes = (self.before, segment.nodes[0], segment.nodes[-1])
+        before, nearest, after = map(self._system.clearance, nodes)
+        return nearest < min(before, after, 0.05)
 
     def _attempt(self, length: float) -> tuple[Segment, bool]:
         """Predict and correct. Also tells whether the step ends on a bound."""
@@ -150,7 +164,8 @@ class Stepper:
         predictor = Predictor(corrector, self.before, node, self._own_bounds())
         guess, pinned = self._guess(predictor, length)
         metric.stride = metric.sizes(guess - node.x)
-        if corrector.lag(node.x) > 1e-4:
+        may_reuse, self._may_reuse = self._may_reuse and not singular, False
+        if corrector.linearised_at is None or not (may_reuse or corrector.lag(node.x) <= 1e-4):
             corrector.linearise(guess, singular)
         # The last digits come from one Newton step with the new factorisation, whose solve is
         # shared with the tangent's. So the Jacobian lags a little behind the solution.
@@ -162,13 +177,13 @@ class Stepper:
             raise ConvergenceError("The corrector lands far from the prediction.")
         self._system.anchor(rough)
         corrector.linearise(rough, singular)
+        self._system.expect(node)
         x = corrector.correct(rough, plane)
         end = Node(x, corrector.tangent(x, predictor.row, 10 * self.settings.lag))
         segment = Segment(corrector, self.before, node, end)
         if segment.strain > 2 and not self.blind:
             raise ConvergenceError("The curve bends too sharply.")
-        survey = pinned or (self._steps + 1) % _SURVEY_EVERY == 0
-        purpose = Purpose.SURVEY if survey else Purpose.STEP
+        purpose = Purpose.SURVEY if pinned or not any(self._since_survey()) else Purpose.STEP
         end.observation = self._system.observe(x, [node], purpose)
         # A parameter that has become tiny may still matter, as a factor of something huge.
         slip = abs(x[-1] - rough[-1]) / (max(abs(x[-1]), abs(end.tangent[-1])) or np.inf)
@@ -177,6 +192,12 @@ class Stepper:
             end.tangent = corrector.tangent(x, predictor.row)
             end.observation = self._system.observe(x, [node], purpose)
         return segment, pinned
+
+    def _since_survey(self) -> tuple[int, float]:
+        """The steps and the distance without a survey, after the step at hand."""
+        steps, distance = self._unsurveyed[0] + 1, self._unsurveyed[1] + self._metric.own_stride
+        is_due = any(steps >= least and distance >= far for least, far in _SURVEY_AFTER)
+        return (0, 0.0) if is_due else (steps, distance)
 
     def _guess(self, predictor: Predictor, length: float) -> tuple[Array, bool]:
         if not self._ahead and self.settings.predictors > 1 and length >= self._step:
@@ -201,6 +222,7 @@ class Stepper:
         """Move to the end of the step, and choose the next."""
         self.statistics.steps += 1
         self._steps += 1
+        self._unsurveyed = self._since_survey()
         self.before, self.node = (None if self.blind else self.node), segment.nodes[-1]
         # A signal on its way to zero may turn round just behind it, so no step goes far past.
         self._limit = _on_ladder(max(2 * distance_to_next_zero(segment), 0.1 * self._step))

@@ -68,6 +68,8 @@ class Mark:
     kind: str
     details: Any = None
     ends_curve: bool = False
+    is_singular: bool = False
+    """Whether another curve of solutions passes through it."""
 
 
 class System(Protocol):
@@ -92,6 +94,9 @@ class System(Protocol):
 
     def solve(self, right: Array, row: Array) -> Array:
         """Solve with the last linearisation, completed by `row`, for one vector or a block."""
+
+    def expect(self, last: Node) -> None:
+        """Learn that the last linearisation will be observed, as the end of a step from a node."""
 
     def observe(self, x: Array, near: Sequence[Node], purpose: Purpose) -> Any:
         """Evaluate test functions at the last linearisation. `near` has the nearest node first."""

@@ -58,19 +58,35 @@ class Modes:
     """Fields from which to start at a nearby point."""
 
 
-def nearest(transform: Transform, request: Request, start: Array | None = None) -> Modes:
+class Start:
+    """Fields near the wanted modes, with scouts. Its first solve waits to share another's."""
+
+    def __init__(
+        self, transform: Transform, request: Request, fields: Array, seed: int = 0
+    ) -> None:
+        self.space = Subspace(transform, request.accuracy)
+        self.seeds = counting(seed, 64)
+        self.count = len(fields)
+        scouts = _scouts(self.space, next(self.seeds), request.scouts)
+        self.first_images = self.space.extend_later(fields, scouts)
+
+
+def nearest(transform: Transform, request: Request, start: Start | Array | None = None) -> Modes:
     """The wanted modes, from the fields in `start` if there are any."""
     if start is not None:
         try:
-            return _refine(transform, request, start)
+            return _refine(
+                request, start if isinstance(start, Start) else Start(transform, request, start)
+            )
         except ShiftOnEigenvalueError:
             raise
         except ConvergenceError:
             if not isinstance(transform, Shifted):
                 raise
+    fields = np.empty((0, transform.pencil.field.size))
     if isinstance(transform, Shifted):
-        return _refine(transform, request, _krylov_schur(transform, request))
-    return _refine(transform, request, np.empty((0, transform.pencil.field.size)))
+        fields = _krylov_schur(transform, request)
+    return _refine(request, Start(transform, request, fields))
 
 
 def nearest_with_all_copies(transform: Transform, request: Request) -> Modes:
@@ -84,7 +100,7 @@ def nearest_with_all_copies(transform: Transform, request: Request) -> Modes:
         known = len(modes.values)
         rim = abs(modes.values[wanted - 1] - transform.shift)
         more = replace(request, count=partial(_always, known + 3), scouts=3, depth=8)
-        modes = _refine(transform, more, modes.start[:known], seed=1000 * known)
+        modes = _refine(more, Start(transform, more, modes.start[:known], seed=1000 * known))
         if abs(modes.values[wanted - 1] - transform.shift) > (1 - 1e-9) * rim:
             break
     return modes
@@ -105,13 +121,11 @@ def explore(transform: Transform, rate: float, steps: int) -> tuple[Modes, Array
     return _modes(space, ritz, found, 0.0), space.residuals(ritz, found)[1] * ritz.distances
 
 
-def _refine(transform: Transform, request: Request, start: Array, seed: int = 0) -> Modes:
-    space = Subspace(transform, request.accuracy)
-    infinity = _infinity(transform, request.rate)
-    seeds = counting(seed, 64)
-    width = request.scouts
-    chain = space.extend(start, _scouts(space, next(seeds), width))
-    known, depth, news = min(len(start), len(space)), 1, False
+def _refine(request: Request, start: Start) -> Modes:
+    space, seeds, width = start.space, start.seeds, request.scouts
+    infinity = _infinity(space.transform, request.rate)
+    chain = start.first_images()
+    known, depth, news = min(start.count, len(space)), 1, False
     for _ in range(MAX_ITERATIONS):
         ritz = space.ritz(infinity)
         if len(ritz.values) and ritz.distances[0] < 1e-7 * request.rate:
@@ -184,8 +198,11 @@ def _news(ritz: Ritz, count: int, known: int, scouts: int) -> bool:
     """Whether the wanted modes have as many new directions as there were scouts to find them."""
     if not count:
         return False
-    wanted = np.linalg.qr(ritz.coefficients[:count].T)[0]
-    return bool(np.count_nonzero(np.linalg.svd(wanted[known:])[1] > 0.9) >= scouts)
+    wanted = ritz.coefficients[:count]
+    if ritz.is_orthogonal and np.vdot(wanted[:, known:], wanted[:, known:]) < 1e-2:
+        return False
+    fresh = np.linalg.svd(np.linalg.qr(wanted.T)[0][known:], compute_uv=False)
+    return bool(np.count_nonzero(fresh > 0.9) >= scouts)
 
 
 def _modes(space: Subspace, ritz: Ritz, count: int, radius: float) -> Modes:

@@ -135,18 +135,17 @@ class Factorisation(Inverse):
         if vectors.ndim == 1 or len(vectors) < 2 or transpose or not self._fills_every_rank:
             return super().solve(vectors, transpose)
         with self._statistics._timing("solve"):
+            # One vector in each row is the same memory as PETSc's one in each column.
             sizes = (self.mat.getSizes()[0], (PETSc.DECIDE, len(vectors)))
-            right, solution = (
-                PETSc.Mat().createDense(sizes, comm=self.mat.comm).setUp() for _ in range(2)
-            )
-            right.getDenseArray()[:] = vectors.T
-            for block in (right, solution):
-                block.assemble()
-            self._factor.matSolve(right, solution)
-            result = np.array(solution.getDenseArray().T)
-            right.destroy()
-            solution.destroy()
-            return result
+            given, solutions = np.ascontiguousarray(vectors, float), np.empty(vectors.shape)
+            blocks = [
+                PETSc.Mat().createDense(sizes, array=array.ravel(), comm=self.mat.comm)
+                for array in (given, solutions)
+            ]
+            self._factor.matSolve(*blocks)
+            for block in blocks:
+                block.destroy()
+            return solutions
 
     @cached_property
     def _fills_every_rank(self) -> bool:

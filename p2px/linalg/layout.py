@@ -1,6 +1,7 @@
 """Vectors as plain arrays: a distributed part, then a few numbers that every rank holds."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ class Layout:
         """The layout with `count` more shared numbers."""
         return Layout(self.comm, self.size, self.tail + count)
 
-    @property
+    @cached_property
     def counted(self) -> int:
         """The entries that this rank adds to a sum: shared numbers count on rank 0 alone."""
         return len(self) if self.comm.rank == 0 else self.size
@@ -48,9 +49,19 @@ class Layout:
 
     def norm(self, a: Array, weights: Array | None = None) -> Any:
         """The norm of each vector."""
-        n = self.counted
-        weighted = a[..., :n] if weights is None else a[..., :n] * weights[:n]
-        return np.sqrt(self.sum(np.einsum("...i,...i", weighted.conj(), a[..., :n]).real))
+        a = a[..., : self.counted]
+        weighted = a if weights is None else a * weights[: self.counted]
+        if a.ndim == 1:
+            return np.sqrt(self.sum(np.vdot(weighted, a).real))
+        return np.sqrt(self.sum(np.einsum("...i,...i", weighted.conj(), a).real))
+
+    def largest(self, local: float) -> float:
+        """The largest of the ranks' numbers."""
+        if self.comm.size == 1:
+            return local
+        everyone = np.empty(self.comm.size)
+        self.comm.Allgather(np.array([local]), everyone)
+        return float(everyone.max())
 
     def combine(self, coefficients: Array, block: Array) -> Array:
         """`coefficients @ block`, with shared numbers that agree to the bit on all ranks.
@@ -72,14 +83,17 @@ class Layout:
 
 def padded(vectors: Array, count: int) -> Array:
     """The vectors with `count` zeros after each."""
-    zeros = np.zeros((*vectors.shape[:-1], count), vectors.dtype)
-    return np.concatenate([vectors, zeros], axis=-1) if count else vectors
+    if not count:
+        return vectors
+    return np.concatenate([vectors, np.zeros((*vectors.shape[:-1], count), vectors.dtype)], axis=-1)
 
 
 def orthonormal(layout: Layout, block: Array, weights: Array, basis: Array | None = None) -> Array:
     """An orthonormal basis of what `block` adds to the orthonormal `basis`."""
     sizes = layout.norm(block, weights)
-    block = block[sizes > 0] / sizes[sizes > 0, None]
+    if not (sizes > 0).all():
+        block, sizes = block[sizes > 0], sizes[sizes > 0]
+    block = block / sizes[:, None]
     for _ in range(3):
         if basis is not None and len(basis):
             block = block - layout.combine(layout.dot(block * weights, basis).conj(), basis)

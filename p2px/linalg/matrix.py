@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -13,16 +14,22 @@ from p2px.linalg.layout import Array, Layout
 
 def each(action: Callable[[Any, Any], None], source: Any, image: Any, vectors: Array) -> Array:
     """Apply a PETSc operation to each vector, real or complex, through two work vectors."""
-    if np.iscomplexobj(vectors):
+    if vectors.dtype.kind == "c":
         parts = each(action, source, image, np.stack([vectors.real, vectors.imag]))
         result: Array = parts[0] + 1j * parts[1]
         return result
-    result = np.empty((*vectors.shape[:-1], image.getLocalSize()))
-    for index in np.ndindex(vectors.shape[:-1]):
-        source.array_w[:] = vectors[index]
-        action(source, image)
-        result[index] = image.array_r
-    return result
+    rows = np.ascontiguousarray(vectors, float).reshape(prod(vectors.shape[:-1]), vectors.shape[-1])
+    rows = rows if rows.flags.writeable else rows.copy()
+    result = np.empty((len(rows), image.getLocalSize()))
+    for row, product in zip(rows, result, strict=True):
+        source.placeArray(row)
+        image.placeArray(product)
+        try:
+            action(source, image)
+        finally:
+            source.resetArray()
+            image.resetArray()
+    return result.reshape(*vectors.shape[:-1], result.shape[1])
 
 
 def from_rows(comm: Any, rows: Any) -> Any:

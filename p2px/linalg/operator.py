@@ -27,16 +27,25 @@ class Bordered:
     """The operator [[core, columns], [rows, corner]], inverted by block elimination.
 
     `columns` and `rows` are blocks of vectors in the core's layout. The core may be close to
-    singular, as long as it keeps a few digits: see `shifted`.
+    singular, as long as it keeps a few digits: see `shifted`. `solved_columns` spares a solve, if
+    it is known.
     """
 
-    def __init__(self, core: Operator, columns: Array, rows: Array, corner: Array) -> None:
+    def __init__(
+        self,
+        core: Operator,
+        columns: Array,
+        rows: Array,
+        corner: Array,
+        *,
+        solved_columns: Array | None = None,
+    ) -> None:
         self.core = core
         self.columns = columns
         self.rows = rows
         self.corner = corner
         self.layout = core.layout.extended(len(columns))
-        self._solved: list[Array] = []
+        self._solved = [] if solved_columns is None else [solved_columns]
 
     def with_last_row(self, row: Array) -> "Bordered":
         """The operator with another last row. It shares the solves for the columns."""
@@ -62,7 +71,8 @@ class Bordered:
 
     def apply(self, vectors: Array) -> Array:
         """Its action."""
-        head, tail = np.split(vectors, [len(self.core.layout)], axis=-1)
+        split = len(self.core.layout)
+        head, tail = vectors[..., :split], vectors[..., split:]
         top = self.core.apply(head) + self.core.layout.combine(tail, self.columns)
         return np.concatenate([top, self._rows_on(head) + tail @ self.corner.T], axis=-1)
 

@@ -34,7 +34,7 @@ class Pencil:
         """The layout of the field alone."""
         return self.jacobian.layout
 
-    @property
+    @cached_property
     def layout(self) -> Layout:
         """The layout of the field followed by the constraints' parameters."""
         return self.field.extended(len(self.columns))
@@ -48,7 +48,7 @@ class Pencil:
 
     def apply(self, vectors: Array) -> Array:
         """The action of the bordered Jacobian."""
-        head, tail = np.split(vectors, [self.field.size], axis=-1)
+        head, tail = vectors[..., : self.field.size], vectors[..., self.field.size :]
         top = self.jacobian.apply(head, self.transposed)
         if not len(self.columns):
             return top

@@ -1,5 +1,6 @@
 """J + shift M for a real shift: the one factorisation that a step needs."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -49,7 +50,27 @@ class Shifted:
         """The operator without the constraints."""
         self._operator = bordered(self.core, pencil.columns, pencil.rows, pencil.corner)
         self.apply = self._operator.apply
-        self.invert = self._operator.invert
+        self._waiting: tuple[Array, list[Array]] | None = None
+
+    def invert(self, vectors: Array) -> Array:
+        """The action of the factorisation, or of the preconditioner."""
+        if self._waiting is None:
+            return self._operator.invert(vectors)
+        (others, answer), self._waiting = self._waiting, None
+        solutions = self._operator.invert(np.vstack([others, vectors]))
+        answer.append(solutions[: len(others)])
+        return solutions[len(others) :].reshape(vectors.shape).copy()
+
+    def later(self, block: Array, accuracy: float) -> Callable[[], Array]:
+        """Put off a `solve`, so that it may share a pass over the factors with the next one."""
+        answer: list[Array] = []
+        self._waiting = (block, answer) if self.exact else None
+
+        def solutions() -> Array:
+            self._waiting = None
+            return answer[0] if answer else self.solve(block, accuracy)
+
+        return solutions
 
     def transpose(self) -> "Shifted":
         """The adjoint operator, which shares the factorisation."""

@@ -3,6 +3,7 @@
 T has the eigenvalue θ = 1/(shift - σ) for each growth rate σ, and sends infinite ones to zero.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,7 +29,28 @@ class Ritz:
     real part in the first row and its imaginary part in the second."""
     partners: Array
     """The index of each value's conjugate in a real subspace, else its own."""
+    is_orthogonal: bool
     _images: Array
+
+
+class _Rows:
+    """A block that grows without being copied each time."""
+
+    def __init__(self, width: int, dtype: type) -> None:
+        self._room: Array = np.empty((0, width), dtype)
+        self.all = self._room
+
+    def append(self, block: Array) -> None:
+        old, new = len(self.all), len(self.all) + len(block)
+        if new > len(self._room):
+            self._room = np.empty((2 * new + 16, self._room.shape[1]), self._room.dtype)
+            self._room[:old] = self.all
+        self._room[old:new] = block
+        self.all = self._room[:new]
+
+    def replace(self, block: Array) -> None:
+        self.all = self._room[:0]
+        self.append(block)
 
 
 class Subspace:
@@ -42,15 +64,15 @@ class Subspace:
         self.is_symmetric = self.is_real and pencil.border_inertia is not None
         self._weights = pencil.mass.diagonal if pencil.definite else pencil.weights
         dtype = float if self.is_real else complex
-        self.basis: Array = np.empty((0, pencil.field.size), dtype)
-        self._images: Array = np.empty((0, len(pencil.layout)), dtype)
+        self._basis = _Rows(pencil.field.size, dtype)
+        self._images = _Rows(len(pencil.layout), dtype)
         # T is self-adjoint in the mass's inner product, and testing with that doubles the digits.
-        self._tests = self.basis
+        self._tests = _Rows(pencil.field.size, dtype)
         self._projected: Array = np.empty((0, 0), dtype)
         self._gram = self._projected
 
     def __len__(self) -> int:
-        return len(self.basis)
+        return len(self._basis.all)
 
     def transformed(self, fields: Array) -> Array:
         """T on a block, outside the subspace."""
@@ -59,23 +81,30 @@ class Subspace:
 
     def extend(self, *blocks: Array) -> Array:
         """Add what is new in the blocks, with one block solve. Returns the last block's image."""
+        return self.extend_later(*blocks)()
+
+    def extend_later(self, *blocks: Array) -> Callable[[], Array]:
+        """Begin to `extend`. The result finishes it, and must be called before anything else."""
         field, old = self._pencil.field, len(self)
         for block in blocks:
             last = len(self)
-            new = orthonormal(field, block, self._weights, self.basis)
-            self.basis = np.concatenate([self.basis, new])
-        if len(self) > old:
-            right = self._pencil.apply_mass(self.basis[old:])
-            images = self.transform.solve(right, self._accuracy)
-            tests = (
-                right[:, : field.size] if self.is_symmetric else self.basis[old:] * self._weights
-            )
-            self._images = np.concatenate([self._images, images])
-            self._tests = np.concatenate([self._tests, tests])
-            self._projected = self._grown(self._projected, self._images[:, : field.size])
+            if len(block):
+                self._basis.append(orthonormal(field, block, self._weights, self._basis.all))
+        new = self._basis.all[old:]
+        if not len(new):
+            return lambda: new
+        right = self._pencil.apply_mass(new)
+        self._tests.append(right[:, : field.size] if self.is_symmetric else new * self._weights)
+        solutions = self.transform.later(right, self._accuracy)
+
+        def finish() -> Array:
+            self._images.append(solutions())
+            self._projected = self._grown(self._projected, self._images.all[:, : field.size])
             if self.is_symmetric:
-                self._gram = self._grown(self._gram, self.basis)
-        return self._images[last:, : field.size]
+                self._gram = self._grown(self._gram, self._basis.all)
+            return self._images.all[last:, : field.size].copy()
+
+        return finish
 
     def ritz(self, infinity: float) -> Ritz:
         """The Ritz pairs, without those farther from the shift than `infinity`."""
@@ -91,19 +120,20 @@ class Subspace:
         thetas, vectors = thetas[order], vectors[:, order].T
         images = thetas[:, None] * vectors
         partners = np.arange(len(thetas))
-        if self.is_real:
+        if self.is_real and not self.is_symmetric:
             partners += np.sign(thetas.imag).astype(int)
             second = (thetas.imag < 0)[:, None]
             vectors, images = (
                 np.where(second, -part.imag, part.real) for part in (vectors, images)
             )
         values = (self.transform.shift - 1 / thetas).astype(complex)
-        return Ritz(values, 1 / np.abs(thetas), vectors, partners, images)
+        return Ritz(values, 1 / np.abs(thetas), vectors, partners, self.is_symmetric, images)
 
     def residuals(self, ritz: Ritz, count: int) -> tuple[Array, Array]:
         """The residuals of the first Ritz pairs, and their sizes relative to θ."""
         field, coefficients = self._pencil.field, ritz.coefficients[:count]
-        residuals = coefficients @ self._images[:, : field.size] - ritz._images[:count] @ self.basis
+        residuals = coefficients @ self._images.all[:, : field.size]
+        residuals -= ritz._images[:count] @ self._basis.all
         squares = field.norm(residuals, self._weights) ** 2
         lengths = (np.abs(coefficients) ** 2).sum(axis=1)
         pair = ritz.partners[:count]
@@ -115,20 +145,23 @@ class Subspace:
 
         That completes them with the constraints' parameters and the algebraic unknowns.
         """
-        return self._pencil.layout.combine(ritz.coefficients[:count], self._images)
+        return self._pencil.layout.combine(ritz.coefficients[:count], self._images.all)
 
     def shrink(self, ritz: Ritz, count: int) -> None:
         """Keep only the span of the first Ritz vectors."""
         rotation = np.linalg.qr(ritz.coefficients[:count].T)[0]
-        self.basis, self._tests = rotation.T @ self.basis, rotation.T @ self._tests
-        self._images = self._pencil.layout.combine(rotation.T, self._images)
+        for rows in (self._basis, self._tests):
+            rows.replace(rotation.T @ rows.all)
+        self._images.replace(self._pencil.layout.combine(rotation.T, self._images.all))
         self._projected = rotation.conj().T @ self._projected @ rotation
         if self.is_symmetric:
             self._gram = rotation.T @ self._gram @ rotation
 
     def _grown(self, products: Array, vectors: Array) -> Array:
         """The products of the tests with `vectors`, given those of the older ones."""
-        old, dot = len(products), self._pencil.field.dot
-        columns = dot(self._tests, vectors[old:])
-        rows = columns[:old].T if self.is_symmetric else dot(self._tests[old:], vectors[:old])
+        old, dot, tests = len(products), self._pencil.field.dot, self._tests.all
+        columns = dot(tests, vectors[old:])
+        if not old:
+            return np.asarray(columns)
+        rows = columns[:old].T if self.is_symmetric else dot(tests[old:], vectors[:old])
         return np.hstack([np.vstack([products, rows]), columns])

@@ -89,7 +89,8 @@ class Equations:
     def rates(self, direction: Array) -> dict[str, float]:
         """The parameters' part of a direction. A short direction leaves the last ones fixed."""
         entries = direction[self.size :].tolist()
-        return dict.fromkeys(self._moving, 0.0) | dict(zip(self._moving, entries, strict=False))
+        entries += [0.0] * (len(self._moving) - len(entries))
+        return dict(zip(self._moving, entries, strict=False))
 
     def full(self, y: Array) -> Array:
         """All degrees of freedom that this rank owns, Dirichlet values included."""
@@ -133,13 +134,15 @@ class Equations:
 
     def derivative(self, y: Array, *directions: Array) -> Array:
         """The first, second or third derivative of F at y, along these directions."""
+        total = np.zeros(self.size + len(self.constrained))
+        if not self.layout.sum(np.array([d.any() for d in directions], int)).all():
+            return total
         self.load(y)
 
         def phase(row: Array, _: Array) -> float:
             return float(row @ directions[0][: self.size]) if len(directions) == 1 else 0.0
 
         # Dirichlet values bend with the parameters, so this is Faà di Bruno's formula.
-        total = np.zeros(self.size + len(self.constrained))
         for groups in _partitions(directions):
             if all(len(group) == 1 or self._bends(group) for group in groups):
                 total += self._assemble(groups, phase)

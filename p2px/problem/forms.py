@@ -38,6 +38,7 @@ class Forms:
         self._copies = {problem.u: self.u} | {
             problem.parameters[name]: constant for name, constant in self.constants.items()
         }
+        self._values: dict[str, float] = {}
         self._functions: dict[int | str, Any] = {}
         self._rates: dict[tuple[int, str], Any] = {}
         self._symbolic: dict[Key, Any] = {}
@@ -53,8 +54,10 @@ class Forms:
 
     def set_parameters(self, values: dict[str, float]) -> None:
         """Set the parameters."""
-        for name, value in values.items():
-            self.constants[name].value = value
+        if values != self._values:
+            for name, value in values.items():
+                self.constants[name].value = value
+            self._values = dict(values)
 
     def set_rates(self, slot: int, rates: dict[str, float]) -> None:
         """Set how fast the parameters change along a direction."""

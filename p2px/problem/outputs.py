@@ -17,9 +17,10 @@ def measure(forms: Forms, name: str) -> float:
     full = forms.space.full
     if name == "l2":
         return float(np.sqrt(full.sum(forms.local_scalar(("square",)))))
-    if name in ("max", "min"):
-        sign = 1.0 if name == "max" else -1.0
-        return sign * float(max(full.comm.allgather((sign * _first(forms)).max(initial=-np.inf))))
+    if name == "min":
+        return -full.largest(-float(_first(forms).min(initial=np.inf)))
+    if name == "max":
+        return full.largest(float(_first(forms).max(initial=-np.inf)))
     output = forms.problem.outputs[name]
     if isinstance(output, ufl.Form):
         return float(full.sum(forms.local_scalar(("output", name))))
@@ -30,7 +31,8 @@ def _first(forms: Forms) -> Any:
     """The nodal values of the first component, or if it has none, its values at the vertices."""
     nodes, mesh = forms.space.nodes, forms.space.V.mesh
     if nodes.first_is_nodal:
-        return forms.u.x.array[: len(nodes.components)][nodes.components == 0]
+        values = forms.u.x.array[: len(nodes.components)]
+        return values if forms.space.component_count == 1 else values[nodes.components == 0]
     cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
     return forms.compiled(("first component",)).eval(mesh, cells)
 

@@ -150,6 +150,10 @@ class CriticalCurve(OnEquations):
         """See `System`."""
         return self.equations.solver.solve(self._bordered.with_last_row(row), right, 1e-4)
 
+    def expect(self, last: Node) -> None:
+        """See `System`."""
+        self.watch.expect(self.operator, last.observation.stability)
+
     def observe(self, x: Array, near: Sequence[Node], purpose: Purpose) -> View:
         """See `System`."""
         seen = Stability()

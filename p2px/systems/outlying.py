@@ -40,11 +40,22 @@ class Collection:
         self, pencil: Pencil, central: Modes, rate: float, error: Callable[[Array], Array]
     ) -> None:
         self.values, self.vectors = central.values, central.vectors
+        self._central = len(central.values)
         self._pencil = pencil
         self._radius = central.radius
         self._rate = rate
         self._error = error
         self._shifts = 0
+
+    @property
+    def unstable(self) -> int:
+        """How many of the modes grow."""
+        return int(np.count_nonzero(self.values.real > 0))
+
+    @property
+    def is_central(self) -> bool:
+        """Whether none has been added."""
+        return len(self.values) == self._central
 
     def hold(self, values: Array, vectors: Array) -> None:
         """Find again the modes of a nearby solution, or of a survey, wherever they are now."""
@@ -79,9 +90,8 @@ class Collection:
         """
         for value, vector in zip(values, vectors, strict=True):
             for factor in (2.5, 6.0, 15.0, 40.0, 0.4, None):
-                enough = np.count_nonzero(self.values.real > 0) >= unstable
                 if (
-                    enough
+                    self.unstable >= unstable
                     or abs(value) < 0.3 * self._radius
                     or self._has(value, vector, np.inf, 0.5)
                 ):
@@ -96,7 +106,7 @@ class Collection:
         Seen from such a shift, every unstable mode is nearer than its mirror image, and those of
         about the shift's size stand out from the stable ones after a few Arnoldi steps.
         """
-        before = np.count_nonzero(self.values.real > 0)
+        before = self.unstable
         for shift in 6 * self._radius * 30.0 ** np.arange(shifts):
             if not shift < 60 * self._pencil.fastest_rate:
                 break
@@ -108,11 +118,11 @@ class Collection:
                 pool = np.concatenate([self.values, values[sure]])
                 chosen = of_interest(pool, pool.real > 0) - len(self.values)
                 chosen = np.flatnonzero(sure)[chosen[chosen >= 0]]
-                unstable = np.count_nonzero(self.values.real > 0)
+                unstable = self.unstable
                 self.hold(values[chosen], modes.vectors[chosen])
-                if np.count_nonzero(self.values.real > 0) == unstable:
+                if self.unstable == unstable:
                     break
-        return bool(np.count_nonzero(self.values.real > 0) > before)
+        return self.unstable > before
 
     def cover(self, low: float, high: float) -> None:
         """Find the modes along a stretch of the imaginary axis, with overlapping discs."""

@@ -8,6 +8,7 @@ of two, so that they come out the same on any number of ranks.
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -36,8 +37,19 @@ class Units:
     """By number: the components that are far smaller than `field`, with their fraction of it."""
 
 
-def slow_modes(pencil: Pencil, known: float = 0.0) -> tuple[float, Array, Shifted]:
-    """The rate of the slow modes, a sketch of them, and the operator that gave it.
+class SlowModes(NamedTuple):
+    """A rough look at the modes nearest zero."""
+
+    rate: float
+    """Of the slowest that are not near zero."""
+    sketch: Array
+    operator: Shifted
+    """The one that gave the sketch."""
+    slowest: float
+
+
+def slow_modes(pencil: Pencil, known: float = 0.0) -> SlowModes:
+    """The slow modes of a linearisation.
 
     `known` is the rate of an earlier run. Near a special point, that knew better.
     """
@@ -69,7 +81,7 @@ def slow_modes(pencil: Pencil, known: float = 0.0) -> tuple[float, Array, Shifte
     mixes = (vectors.real + vectors.imag)[:, finite][:, np.argsort(moduli, kind="stable")]
     modes = mixes.T @ images
     modes *= (orientation(pencil, modes) / field.norm(modes, weights))[:, None]
-    return _rounded(rate), modes, operator
+    return SlowModes(_rounded(rate), modes, operator, float(slowest))
 
 
 def orientation(pencil: Pencil, vectors: Array) -> Array:
@@ -85,7 +97,7 @@ class Probe:
     def __init__(self, equations: Equations, y: Array, known_rate: float = 0.0) -> None:
         self._equations, self._y = equations, y
         self._pencil = pencil = equations.linearise(y)
-        self.rate, self.modes, self._operator = slow_modes(pencil, known_rate)
+        self.rate, self.modes, self._operator, self._slowest = slow_modes(pencil, known_rate)
 
     def units(self, spans: Mapping[str, float], known: float = 0.0) -> Units:
         """The units. `spans` are the widths of the parameters' bounds, and `known` is the field's
@@ -172,10 +184,14 @@ class Probe:
         pencil, size = self._pencil, self._equations.size
         if pencil.layout.sum(np.count_nonzero(~np.isfinite(force))):
             return np.inf, force
+        if not pencil.layout.sum(np.count_nonzero(force)):
+            return 0.0, force[:size]
         change = pencil.solver.solve(operator, force[: len(operator.layout)], 1e-2)[:size]
         length = self._overlap(change, change) ** 0.5
         if not 0 < length < np.inf:
             return 0.0 if length == 0 else np.inf, change
+        if operator is self._operator and self._slowest > 0.5 * self.rate:
+            return length, change / length
         force = pencil.apply_mass(change / length)[: len(operator.layout)]
         again = pencil.solver.solve(operator, force, 1e-2)
         slowness = self._overlap(again, again) ** 0.5

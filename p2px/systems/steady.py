@@ -64,6 +64,10 @@ class Steady(OnEquations):
         """See `System`."""
         return self.equations.solver.solve(self._bordered.with_last_row(row), right, 1e-4)
 
+    def expect(self, last: Node) -> None:
+        """See `System`."""
+        self.watch.expect(self.operator, last.observation)
+
     def observe(self, x: Array, near: Sequence[Node], purpose: Purpose) -> Stability:
         """See `System`."""
         forcing = (
@@ -171,7 +175,7 @@ class Steady(OnEquations):
         if turns and (not len(stationary) or (len(stationary) == 1 and driven)):
             marks.append(Mark("fold", stationary))
         elif len(stationary) or not len(oscillatory):
-            marks.append(Mark("branch", stationary))
+            marks.append(Mark("branch", stationary, is_singular=True))
         crossed = len(crossings) > len(stationary)  # not merely on the axis
         if len(oscillatory) and crossed and self.watch.stability:
             marks.append(Mark("hopf", oscillatory))
@@ -182,7 +186,7 @@ class Steady(OnEquations):
         stationary = critical[np.abs(seen.values[critical].imag) <= 10 * seen.noise[critical]]
         if len(stationary):
             driven = len(stationary) == 1 and (seen.forcing or 0.0) > DRIVEN
-            return [Mark("fold" if driven else "branch", stationary)]
+            return [Mark("fold" if driven else "branch", stationary, is_singular=not driven)]
         return [Mark("hopf", critical)] if len(critical) and self.watch.stability else []
 
     def _describe(
@@ -192,7 +196,8 @@ class Steady(OnEquations):
         unstable = seen.unstable if self.watch.stability else None
         fields: dict[str, Any] = {"unstable": unstable, "eigenvalues": seen.recorded}
         vertical = len(seen.neutral) == 1 and self._is_vertical(node)
-        notes = {"neutral": len(seen.neutral) - vertical}
+        notes: dict[str, Any] = {"neutral": len(seen.neutral) - vertical}
+        notes |= {"surveyed": True} if seen.is_complete else {}
         if mark is None:
             return fields, {}, notes
         critical = mark.details

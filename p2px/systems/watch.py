@@ -8,13 +8,14 @@ import numpy as np
 
 from p2px.continuation.system import Purpose
 from p2px.errors import ConvergenceError
-from p2px.linalg.eigen import Modes, Request, ShiftOnEigenvalueError, nearest
+from p2px.linalg.eigen import Request, ShiftOnEigenvalueError, Start, nearest
 from p2px.linalg.layout import Array
 from p2px.linalg.shifted import Shifted, shifted
 from p2px.systems.outlying import Collection, of_interest
 from p2px.systems.scales import SHIFT
 from p2px.systems.stability import Stability
 
+_ENDS_OF_STEPS = (Purpose.STEP, Purpose.SURVEY)
 _MOST_UNSTABLE = 150
 _SMALL_PROBLEM = 5000  # unknowns: below this, a wide survey costs next to nothing
 
@@ -30,6 +31,9 @@ class Watch:
     """The size of the slowest growth rates that are not near zero."""
     sketch: Array | None = None
     """Rough slow modes, for a start."""
+    surveyed_count: int | None = None
+    """The start's unstable count, if it `is_complete`. That spares a second survey."""
+    _begun: Start | None = None
     _said: set[str] = field(default_factory=set)
 
     def look(
@@ -66,6 +70,12 @@ class Watch:
             return Stability(unstable=count, sign=operator.sign, parity=parity)
         return seen if is_symmetry is None else _without_neutral(seen, near, self.rate, is_symmetry)
 
+    def expect(self, operator: Shifted, near: Stability) -> None:
+        """Get ready to `look` at the end of a step, before the corrector's last solve."""
+        if near.start is not None and operator.exact:
+            request = self._request(operator, Purpose.STEP, None)
+            self._begun = Start(operator, request, near.start)
+
     def say(self, topic: str, message: str) -> None:
         """Warn, once for each topic."""
         if topic not in self._said:
@@ -76,6 +86,10 @@ class Watch:
         """Without a determinant, branch points show only in the count, wanted or not."""
         return self.stability or operator.inverse.sign is None
 
+    def _searches(self, operator: Shifted) -> bool:
+        """Whether the count has to come from the modes."""
+        return operator.rates_above_shift is None and self._counts(operator)
+
     def _look(
         self,
         operator: Shifted,
@@ -84,8 +98,9 @@ class Watch:
         critical: complex | None,
     ) -> Stability:
         pencil, above = operator.pencil, operator.rates_above_shift
-        searching = above is None and self._counts(operator)
-        central = self._central(operator, near, purpose, critical, searching)
+        searching = self._searches(operator)
+        request = self._request(operator, purpose, critical)
+        central = nearest(operator, request, self._start(operator, near, purpose))
         found = Collection(pencil, central, self.rate, lambda v: self._allowed(v, critical))
         discovered, parity = False, near[0].parity if near else None
         # On an event a phase condition may degenerate, and the determinant's sign with it.
@@ -125,17 +140,24 @@ class Watch:
             start=central.start,
             purpose=purpose,
             discovered=discovered,
+            is_complete=searching and purpose is Purpose.START and found.is_central,
         )
 
-    def _central(
-        self,
-        operator: Shifted,
-        near: Sequence[Stability],
-        purpose: Purpose,
-        critical: complex | None,
-        searching: bool,
-    ) -> Modes:
-        symmetric = operator.pencil.border_inertia is not None
+    def _start(
+        self, operator: Shifted, near: Sequence[Stability], purpose: Purpose
+    ) -> Start | Array | None:
+        begun, self._begun = self._begun, None
+        if begun and begun.space.transform is operator and purpose in _ENDS_OF_STEPS:
+            return begun
+        if near:
+            return near[0].start
+        # A sketch may miss a mode, so something has to check the count.
+        is_checked = operator.pencil.border_inertia is not None or self.surveyed_count is not None
+        return self.sketch if is_checked else None
+
+    def _request(self, operator: Shifted, purpose: Purpose, critical: complex | None) -> Request:
+        """What to find of the modes around zero."""
+        symmetric, searching = operator.pencil.border_inertia is not None, self._searches(operator)
         margin = 2 if symmetric else 6 if searching else 4
 
         def count(values: Array) -> int:
@@ -166,14 +188,11 @@ class Watch:
 
         # Where the factorisation counts, the modes only warn of what is coming.
         advisory = (
-            symmetric
-            and not searching
-            and not self.eigenvalues
-            and purpose in (Purpose.STEP, Purpose.SURVEY)
+            symmetric and not searching and not self.eigenvalues and purpose in _ENDS_OF_STEPS
         )
         # A mode that is all but critical stands out so much that the scouts find it at once.
         close = purpose is Purpose.ROOT or (purpose is Purpose.INSIDE and not searching)
-        request = Request(
+        return Request(
             count,
             error,
             self.rate,
@@ -182,9 +201,6 @@ class Watch:
             accuracy=1e-9
             if self.eigenvalues or purpose in (Purpose.ROOT, Purpose.INSIDE)
             else 1e-5,
-        )
-        return nearest(
-            operator, request, near[0].start if near else self.sketch if symmetric else None
         )
 
     def _allowed(self, values: Array, critical: complex | None) -> Array:
@@ -208,6 +224,8 @@ class Watch:
         symmetric = operator.pencil.border_inertia is not None
         if self.frequencies and not symmetric:
             found.cover(*self.frequencies)
+        if purpose is Purpose.START and self.surveyed_count == found.unstable:
+            return False
         if purpose is Purpose.START or any(other.unstable is None for other in near):
             return found.survey(shifts=3, steps=8 if symmetric else 30)
         if purpose is Purpose.SURVEY and not symmetric:
@@ -237,7 +255,7 @@ def _without_neutral(
         neutral[index] = is_symmetry(seen.vectors[index])
     if near:
         earlier = len(near[0].neutral)
-        if seen.purpose in (Purpose.STEP, Purpose.SURVEY) and len(near) == 1:  # a whole step apart
+        if seen.purpose in _ENDS_OF_STEPS and len(near) == 1:  # a whole step apart
             earlier += int(np.count_nonzero(np.abs(near[0].values) <= near[0].noise))
         for index in np.argsort(sizes):
             if np.count_nonzero(neutral) < earlier and sizes[index] <= seen.noise[index]:
