@@ -81,6 +81,28 @@ class Layout:
         return vector
 
 
+class Rows:
+    """A block, `all`, that grows without being copied each time."""
+
+    def __init__(self, width: int, dtype: type = float) -> None:
+        self._room: Array = np.empty((0, width), dtype)
+        self.all = self._room
+
+    def append(self, block: Array) -> None:
+        """Add vectors."""
+        old, new = len(self.all), len(self.all) + len(block)
+        if new > len(self._room):
+            self._room = np.empty((2 * new + 16, self._room.shape[1]), self._room.dtype)
+            self._room[:old] = self.all
+        self._room[old:new] = block
+        self.all = self._room[:new]
+
+    def replace(self, block: Array) -> None:
+        """Hold these vectors instead."""
+        self.all = self._room[:0]
+        self.append(block)
+
+
 def padded(vectors: Array, count: int) -> Array:
     """The vectors with `count` zeros after each."""
     if not count:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg
 
 from p2px.errors import ConvergenceError
-from p2px.linalg.layout import Array, orthonormal
+from p2px.linalg.layout import Array, Rows, orthonormal
 from p2px.linalg.paired import ComplexShifted
 from p2px.linalg.shifted import Shifted
 
@@ -33,26 +33,6 @@ class Ritz:
     _images: Array
 
 
-class _Rows:
-    """A block that grows without being copied each time."""
-
-    def __init__(self, width: int, dtype: type) -> None:
-        self._room: Array = np.empty((0, width), dtype)
-        self.all = self._room
-
-    def append(self, block: Array) -> None:
-        old, new = len(self.all), len(self.all) + len(block)
-        if new > len(self._room):
-            self._room = np.empty((2 * new + 16, self._room.shape[1]), self._room.dtype)
-            self._room[:old] = self.all
-        self._room[old:new] = block
-        self.all = self._room[:new]
-
-    def replace(self, block: Array) -> None:
-        self.all = self._room[:0]
-        self.append(block)
-
-
 class Subspace:
     """An orthonormal basis of fields, with its image under T."""
 
@@ -64,10 +44,10 @@ class Subspace:
         self.is_symmetric = self.is_real and pencil.border_inertia is not None
         self._weights = pencil.mass.diagonal if pencil.definite else pencil.weights
         dtype = float if self.is_real else complex
-        self._basis = _Rows(pencil.field.size, dtype)
-        self._images = _Rows(len(pencil.layout), dtype)
+        self._basis = Rows(pencil.field.size, dtype)
+        self._images = Rows(len(pencil.layout), dtype)
         # T is self-adjoint in the mass's inner product, and testing with that doubles the digits.
-        self._tests = _Rows(pencil.field.size, dtype)
+        self._tests = Rows(pencil.field.size, dtype)
         self._projected: Array = np.empty((0, 0), dtype)
         self._gram = self._projected
 

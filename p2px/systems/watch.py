@@ -2,13 +2,15 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from p2px.continuation.system import Purpose
 from p2px.errors import ConvergenceError
-from p2px.linalg.eigen import Request, ShiftOnEigenvalueError, Start, nearest
+from p2px.linalg import lowest
+from p2px.linalg.eigen import Modes, Request, ShiftOnEigenvalueError, Start, nearest
 from p2px.linalg.layout import Array
 from p2px.linalg.shifted import Shifted, shifted
 from p2px.systems.outlying import Collection, of_interest
@@ -99,8 +101,7 @@ class Watch:
     ) -> Stability:
         pencil, above = operator.pencil, operator.rates_above_shift
         searching = self._searches(operator)
-        request = self._request(operator, purpose, critical)
-        central = nearest(operator, request, self._start(operator, near, purpose))
+        central = self._central(operator, self._request(operator, purpose, critical), near, purpose)
         found = Collection(pencil, central, self.rate, lambda v: self._allowed(v, critical))
         discovered, parity = False, near[0].parity if near else None
         # On an event a phase condition may degenerate, and the determinant's sign with it.
@@ -143,17 +144,19 @@ class Watch:
             is_complete=searching and purpose is Purpose.START and found.is_central,
         )
 
-    def _start(
-        self, operator: Shifted, near: Sequence[Stability], purpose: Purpose
-    ) -> Start | Array | None:
+    def _central(
+        self, operator: Shifted, request: Request, near: Sequence[Stability], purpose: Purpose
+    ) -> Modes:
         begun, self._begun = self._begun, None
         if begun and begun.space.transform is operator and purpose in _ENDS_OF_STEPS:
-            return begun
-        if near:
-            return near[0].start
+            return nearest(operator, request, begun)
         # A sketch may miss a mode, so something has to check the count.
         is_checked = operator.pencil.border_inertia is not None or self.surveyed_count is not None
-        return self.sketch if is_checked else None
+        start = near[0].start if near else self.sketch if is_checked else None
+        if start is not None and lowest.is_suitable(operator):
+            with suppress(ConvergenceError):
+                return lowest.most_unstable(operator, request, start)
+        return nearest(operator, request, start)
 
     def _request(self, operator: Shifted, purpose: Purpose, critical: complex | None) -> Request:
         """What to find of the modes around zero."""

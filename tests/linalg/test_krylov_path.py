@@ -40,6 +40,17 @@ def test_a_fold_and_its_curve_with_a_preconditioner_that_is_kept():
     assert same(run, GAMG)[0]["lam"] == pytest.approx(6.808124423, abs=2e-4)
 
 
+def test_multiple_and_far_unstable_modes_are_counted_with_a_preconditioner():
+    # On the square of side π, u = 0 has the growth rates lam - m² - n², for m, n ≥ 1.
+    square = models.rectangle((12, 12), (np.pi, np.pi))
+    start = p2px.solve(models.allen_cahn(square, petsc_options=GAMG), parameters={"lam": 9})
+    branch = follow(start, "lam", bounds=(9, 11), eigenvalues=5)
+    assert (branch[0].unstable, branch[-1].unstable) == (4, 6)
+    (point,) = branch.special
+    assert (point.multiplicity, point["lam"]) == (2, pytest.approx(10, abs=0.01))
+    assert branch[-1].eigenvalues == pytest.approx([3, 1, 1, -2, -2], abs=0.02)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("stability", [True, False])
 def test_branch_points_show_without_a_determinant(stability):
