@@ -24,8 +24,7 @@ from p2px.statistics import Statistics
 
 # In scaled arclength.
 _FIRST, _LONGEST, _SHORTEST, _OFF_SPECIAL_POINT = 0.1, 0.35, 1e-9, 1e-3
-# A survey is due after so many steps that have gone so far, in the problem's own units.
-_SURVEY_AFTER = ((4, 0.35), (16, 0.0))
+_SURVEY_DISTANCE = 0.3  # in the problem's own units
 
 
 @dataclass(frozen=True)
@@ -69,7 +68,7 @@ class Stepper:
         first = _FIRST if self.settings.step is None else self.settings.step / self._unit
         memory = self.memory or {"steps": 0, "step": first, "limit": None}
         self._steps, self._step = memory["steps"], memory["step"]
-        self._unsurveyed = tuple(memory.get("unsurveyed", (0, 0.0)))
+        self._unsurveyed: float = memory.get("unsurveyed", 0.0)
         self._limit = memory["limit"] or np.inf
         if self.blind:
             self._limit = _OFF_SPECIAL_POINT
@@ -93,9 +92,12 @@ class Stepper:
     def _unit(self) -> float:
         return float(self._metric.scales[-1])
 
+    def _bounds(self) -> list[Level]:
+        return [level for level in self.settings.levels if level.side]
+
     def _own_bounds(self) -> list[Level]:
         last = len(self._metric.layout) - 1
-        return [b for b in self.settings.levels if b.side and self._system.position(b.name) == last]
+        return [bound for bound in self._bounds() if self._system.position(bound.name) == last]
 
     def _longest(self) -> float:
         if self.settings.max_step is not None:
@@ -142,7 +144,7 @@ class Stepper:
                 "step": self._step,
                 "limit": self._limit if np.isfinite(self._limit) else None,
                 "scales": self._metric.scales.tolist(),
-                "unsurveyed": list(self._unsurveyed),
+                "unsurveyed": self._unsurveyed,
                 "smooth": self.before is not None,
                 "settled": not self._ahead,
             }
@@ -183,7 +185,8 @@ class Stepper:
         segment = Segment(corrector, self.before, node, end)
         if segment.strain > 2 and not self.blind:
             raise ConvergenceError("The curve bends too sharply.")
-        purpose = Purpose.SURVEY if pinned or not any(self._since_survey()) else Purpose.STEP
+        is_last = pinned or any(b.side * b.gap(corrector, end) > 0 for b in self._bounds())
+        purpose = Purpose.SURVEY if is_last or self._toward_survey() >= 1 else Purpose.STEP
         end.observation = self._system.observe(x, [node], purpose)
         # A parameter that has become tiny may still matter, as a factor of something huge.
         slip = abs(x[-1] - rough[-1]) / (max(abs(x[-1]), abs(end.tangent[-1])) or np.inf)
@@ -193,11 +196,10 @@ class Stepper:
             end.observation = self._system.observe(x, [node], purpose)
         return segment, pinned
 
-    def _since_survey(self) -> tuple[int, float]:
-        """The steps and the distance without a survey, after the step at hand."""
-        steps, distance = self._unsurveyed[0] + 1, self._unsurveyed[1] + self._metric.own_stride
-        is_due = any(steps >= least and distance >= far for least, far in _SURVEY_AFTER)
-        return (0, 0.0) if is_due else (steps, distance)
+    def _toward_survey(self) -> float:
+        """How much of the way to the next survey the step at hand completes: 4 to 16 steps."""
+        share = _on_ladder(self._metric.own_stride / _SURVEY_DISTANCE)
+        return self._unsurveyed + min(max(share, 1 / 16), 1 / 4)
 
     def _guess(self, predictor: Predictor, length: float) -> tuple[Array, bool]:
         if not self._ahead and self.settings.predictors > 1 and length >= self._step:
@@ -222,7 +224,9 @@ class Stepper:
         """Move to the end of the step, and choose the next."""
         self.statistics.steps += 1
         self._steps += 1
-        self._unsurveyed = self._since_survey()
+        self._unsurveyed = self._toward_survey()
+        if self._unsurveyed >= 1:
+            self._unsurveyed = -1.0 if self._system.is_calm(segment.nodes[-1]) else 0.0
         self.before, self.node = (None if self.blind else self.node), segment.nodes[-1]
         # A signal on its way to zero may turn round just behind it, so no step goes far past.
         self._limit = _on_ladder(max(2 * distance_to_next_zero(segment), 0.1 * self._step))

@@ -107,6 +107,9 @@ class System(Protocol):
     def clearance(self, node: Node) -> float:
         """Roughly how far a node is from the nearest event, in scaled arclength."""
 
+    def is_calm(self, node: Node) -> bool:
+        """Whether a survey there has shown that the next can wait twice as long."""
+
     def accept(self, last: Node, node: Node) -> bool:
         """Take note of a step. Returns whether that has cost the last linearisation."""
 

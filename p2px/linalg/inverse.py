@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from p2px.errors import ConvergenceError, ProblemError
 from p2px.linalg.layout import Array
 from p2px.linalg.matrix import each
+from p2px.linalg.memory import from_the_heap
 from p2px.linalg.options import PREFIX, SolverOptions, in_database
 from p2px.statistics import Statistics
 
@@ -101,7 +102,7 @@ class Factorisation(Inverse):
         mumps = self._options.package == "mumps"
         kind = "cholesky" if symmetric and mumps else "lu"
         while True:
-            with self._statistics._timing("factorisation"):
+            with self._statistics._timing("factorisation"), from_the_heap():
                 if self._pc is None or kind != self._kind:
                     self._kind = kind
                     self._create(self.mat, self._settings())

@@ -170,6 +170,10 @@ class CriticalCurve(OnEquations):
         """See `System`."""
         return float(np.nanmin(np.abs([*node.observation.tests.values(), np.inf])))
 
+    def is_calm(self, node: Node) -> bool:
+        """See `System`."""
+        return bool(node.observation.stability.is_calm)
+
     def accept(self, last: Node, node: Node) -> bool:
         """See `System`."""
         self._follow_rate(node.observation.stability.values)

@@ -15,7 +15,7 @@ from p2px.linalg.pencil import Pencil
 from p2px.linalg.shifted import shifted
 from p2px.linalg.subspace import Transform
 
-_WEAKLY_DAMPED = -0.3  # Re σ / |σ|
+_WEAKLY_DAMPED, _STRONGLY_DAMPED = -0.3, -0.7  # Re σ / |σ|
 _MOST_SHIFTS = 100
 _MOST_IN_A_DISC = 10
 
@@ -40,6 +40,8 @@ class Collection:
         self, pencil: Pencil, central: Modes, rate: float, error: Callable[[Array], Array]
     ) -> None:
         self.values, self.vectors = central.values, central.vectors
+        self.is_calm = False
+        """Whether a survey has seen only strongly damped modes beyond the disc."""
         self._central = len(central.values)
         self._pencil = pencil
         self._radius = central.radius
@@ -106,7 +108,7 @@ class Collection:
         Seen from such a shift, every unstable mode is nearer than its mirror image, and those of
         about the shift's size stand out from the stable ones after a few Arnoldi steps.
         """
-        before = self.unstable
+        before, self.is_calm = self.unstable, True
         for shift in 6 * self._radius * 30.0 ** np.arange(shifts):
             if not shift < 60 * self._pencil.fastest_rate:
                 break
@@ -114,6 +116,8 @@ class Collection:
                 modes, errors = explore(shifted(self._pencil, shift, "outlying"), self._rate, steps)
                 values = modes.values
                 sure = (errors < 0.1 * np.abs(values)) & (np.abs(values) > 0.9 * self._radius)
+                far = values[np.abs(values) > self._radius]
+                self.is_calm &= bool((far.real < _STRONGLY_DAMPED * np.abs(far)).all())
                 # A stable mode is worth a shift only if it is less damped than those at hand.
                 pool = np.concatenate([self.values, values[sure]])
                 chosen = of_interest(pool, pool.real > 0) - len(self.values)

@@ -40,6 +40,8 @@ class Stability:
     """On a vertical branch: how the parameter drives the solution along it."""
     discovered: bool = False
     """Whether a survey has found a mode that was not being watched."""
+    is_calm: bool = False
+    """Whether a survey has seen only strongly damped modes beyond the nearest."""
     is_complete: bool = False
     """Whether the widest survey has shown that every mode of interest is among the nearest."""
 

@@ -122,6 +122,10 @@ class Steady(OnEquations):
         """See `System`."""
         return float(np.abs(node.observation.values.real).min(initial=np.inf)) / self.watch.rate
 
+    def is_calm(self, node: Node) -> bool:
+        """See `System`."""
+        return bool(node.observation.is_calm)
+
     def accept(self, last: Node, node: Node) -> bool:
         """Warn of a neutral mode, and look back when a survey has found an unwatched one."""
         seen: Stability = node.observation

@@ -141,6 +141,7 @@ class Watch:
             start=central.start,
             purpose=purpose,
             discovered=discovered,
+            is_calm=found.is_calm,
             is_complete=searching and purpose is Purpose.START and found.is_central,
         )
 
