@@ -14,7 +14,8 @@ from p2px.results.trajectory import Trajectory
 
 if TYPE_CHECKING:
     from p2px import domains, plot
-    from p2px.analysis.adapt import Adapt, adapt
+    from p2px.analysis.adaptation.adapt import adapt
+    from p2px.analysis.adaptation.settings import Adapt
     from p2px.analysis.deflation import find_solutions
     from p2px.analysis.explore import explore
     from p2px.analysis.follow import follow, steps, track
@@ -63,10 +64,11 @@ __all__ = [
 
 # The names that do not live in a module of `analysis` of their own name.
 _HOMES = {
-    "Adapt": "analysis.adapt",
+    "Adapt": "analysis.adaptation.settings",
     "Dirichlet": "problem.conditions",
     "Phase": "problem.conditions",
     "Problem": "problem.problem",
+    "adapt": "analysis.adaptation.adapt",
     "find_solutions": "analysis.deflation",
     "load": "analysis.resume",
     "steps": "analysis.follow",

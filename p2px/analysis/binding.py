@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from p2px.analysis.adapt import Adapt
+from p2px.analysis.adaptation.settings import Adapt
 from p2px.analysis.checks import a_problem
 from p2px.errors import ProblemError, StorageError
 from p2px.parallel import on_root, together

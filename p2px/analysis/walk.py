@@ -6,7 +6,8 @@ from contextlib import ExitStack
 from time import perf_counter
 from typing import Any
 
-from p2px.analysis import adapt_along, stretch
+from p2px.analysis import stretch
+from p2px.analysis.adaptation import along as adapt_along
 from p2px.analysis.interrupts import Interrupts
 from p2px.analysis.progress import Progress
 from p2px.analysis.saving import Recorder

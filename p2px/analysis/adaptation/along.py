@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from p2px.analysis import restart, stretch
-from p2px.analysis.adapt_rounds import Rounds
+from p2px.analysis.adaptation.rounds import Rounds
 from p2px.analysis.stretch import Course, Points
 from p2px.analysis.transfer import carried, with_notes
 from p2px.errors import ConvergenceError

@@ -1,9 +1,10 @@
 """Estimate, remesh and converge, until the error or the number of unknowns is what was asked."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from p2px.analysis.adapt_estimate import Estimate, estimate
+from p2px.analysis.adaptation.estimate import Estimate, estimate
+from p2px.analysis.adaptation.settings import Adapt
 from p2px.analysis.transfer import carried, converged, watch_of
 from p2px.errors import ProblemError
 from p2px.parallel import together
@@ -16,18 +17,12 @@ from p2px.problem.problem import Problem
 from p2px.results.point import Point
 from p2px.systems.watch import Watch
 
-if TYPE_CHECKING:
-    from p2px.analysis.adapt import Adapt
-
 _MOST_ROUNDS = 40
 _LARGE = 10_000  # cells, from which the memory of the last round's meshes is freed at once
 _GROWTH = 4  # of the cells in one round: the error's distribution is not known further ahead
 _AIM = 0.7  # of the tolerance, so that a round seldom falls just short
-_CEILINGS = {
-    1: 200_000,
-    2: 1_000_000,
-    3: 100_000,
-}  # unknowns; the reference has 2, 4 or 8 times as many
+# The default limit on the unknowns, by dimension. The reference has 2, 4 or 8 times as many.
+_CEILINGS = {1: 200_000, 2: 1_000_000, 3: 100_000}
 
 
 class Rounds:
@@ -36,7 +31,7 @@ class Rounds:
     `along` a curve, points move on the plane normal to it, so that folds do no harm.
     """
 
-    def __init__(self, point: Point, settings: "Adapt", along: bool, watch: Watch | None = None):
+    def __init__(self, point: Point, settings: Adapt, along: bool, watch: Watch | None = None):
         self._point, self._settings, self._along = point, settings, along
         self._watch = watch or watch_of(point)
         problem, mesh = point.problem, point.problem._space.V.mesh

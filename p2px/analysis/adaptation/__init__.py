@@ -1,0 +1,1 @@
+"""Meshes that are adapted to a point, or along a curve."""
