@@ -7,7 +7,7 @@ import ufl
 from ufl import dx, grad, inner
 
 import p2px
-from p2px.analysis.deflated import Deflated
+from p2px.analysis.deflation.deflated import Deflated
 from p2px.problem.equations import IDLE, Equations
 
 BOTH_AT_2 = [0.3289524213, 2.8955312655]

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import p2px
-from p2px.analysis import explore as explore_module
+from p2px.analysis.explore import explorer
 
 
 def explore(point, parameter="lam", **options):
@@ -149,7 +149,7 @@ def test_a_failed_switch_does_not_end_the_run(zero, monkeypatch):
             raise p2px.ConvergenceError("No luck.")
         return p2px.switch(point)
 
-    monkeypatch.setattr(explore_module, "switch", switch)
+    monkeypatch.setattr(explorer, "switch", switch)
     with pytest.warns(RuntimeWarning, match=r"branch point lam = 1.*incomplete\. No luck"):
         diagram = explore(zero, bounds=(0, 5))
     assert values(junction.point for junction in diagram.junctions) == pytest.approx([4], rel=1e-5)

@@ -3,10 +3,10 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
+from p2px.analysis.explore.overlaps import Stretch, Stretches
+from p2px.analysis.explore.ruler import Ruler
 from p2px.analysis.likeness import Likeness, Pair
 from p2px.analysis.options import Options
-from p2px.analysis.overlaps import Stretch, Stretches
-from p2px.analysis.ruler import Ruler
 from p2px.linalg.layout import Array
 from p2px.results.point import Point
 from p2px.statistics import Statistics

@@ -6,10 +6,10 @@ from dataclasses import replace
 from typing import Any
 
 from p2px.analysis import stretch
-from p2px.analysis.atlas import Atlas, Half, Trace
+from p2px.analysis.explore.atlas import Atlas, Half, Trace
+from p2px.analysis.explore.overlaps import Stretch
+from p2px.analysis.explore.ruler import Ruler
 from p2px.analysis.options import Options
-from p2px.analysis.overlaps import Stretch
-from p2px.analysis.ruler import Ruler
 from p2px.analysis.saving import Recorder
 from p2px.analysis.stretch import Course, Points
 from p2px.analysis.walk import Walk

@@ -12,9 +12,9 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from p2px.analysis.atlas import Atlas, Half, Place, Trace
 from p2px.analysis.checks import a_solution, whole
-from p2px.analysis.explore_walk import ChartedWalk, within_levels
+from p2px.analysis.explore.atlas import Atlas, Half, Place, Trace
+from p2px.analysis.explore.charted import ChartedWalk, within_levels
 from p2px.analysis.interrupts import Interrupts
 from p2px.analysis.options import Given, checked
 from p2px.analysis.progress import Progress

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from p2px.analysis import restart
-from p2px.analysis.ruler import Ruler
+from p2px.analysis.explore.ruler import Ruler
 from p2px.continuation.corrector import Corrector
 from p2px.errors import ConvergenceError
 from p2px.linalg.layout import Array

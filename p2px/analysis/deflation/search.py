@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 import ufl
 
-from p2px.analysis import deflation_guesses
 from p2px.analysis.checks import a_problem, parameter_values, positive, whole
-from p2px.analysis.deflated import APART, Deflated, is_genuine
-from p2px.analysis.deflation_guesses import Guess
+from p2px.analysis.deflation.deflated import APART, Deflated, is_genuine
+from p2px.analysis.deflation.scouting import Guess, around
 from p2px.analysis.guesses import values_of
 from p2px.analysis.likeness import Likeness
 from p2px.analysis.newton import Newton
@@ -143,7 +142,7 @@ class _Search:
             centre = Guess(self._free(centre), dict(centre.parameters))
         equations, y = self._prepared(centre)
         with equations, suppress(ConvergenceError):
-            promising, blind = deflation_guesses.around(equations, y, self._scale, point)
+            promising, blind = around(equations, y, self._scale, point)
             self._promising += promising
             self._blind += blind
 
