@@ -9,7 +9,7 @@ from contextlib import closing, suppress
 
 import numpy as np
 
-from p2px.analysis.newton import Newton
+from p2px.analysis.newton import Inverter, length
 from p2px.analysis.timestepping.consistent import consistent
 from p2px.analysis.timestepping.controlled import Controlled
 from p2px.analysis.timestepping.flow import Flow
@@ -70,34 +70,29 @@ def _pseudo_transient(equations: Equations, y: Array, note: Note) -> Generator[A
 def _trust_region(equations: Equations, y: Array, note: Note) -> Generator[Array, None, None]:
     """Newton steps that are cut to a radius but may go uphill. They cross the states with a
     singular Jacobian at which a line search ends."""
-    field, weights, size = equations.space.layout, equations.forms.weights, equations.size
-    newton, tries = Newton(equations, 0.0), 0
-
-    def length(vector: Array) -> float:
-        return float(field.norm(vector[:size], weights))
-
-    radius = length(y) / 2 or np.inf
+    inverter, tries = Inverter(), 0
+    radius = length(equations, y) / 2 or np.inf
     for _ in range(_BOLD_STEPS):
         equations.anchor(y)
-        residual = newton.residual(y)
+        residual = equations.residual(y)
         if not np.isfinite(equations.layout.norm(residual)):
             return
-        invert = newton.inverse(equations.linearise(y))
+        invert = inverter.inverse(equations.linearise(y))
         update = -invert(residual)
-        whole = length(update)
+        whole = length(equations, update)
         stride = min(whole, radius)
         for _ in range(12):
             trial = y + stride / whole * update if whole else y + update
-            residual = newton.residual(trial)
+            residual = equations.residual(trial)
             finite = np.isfinite(equations.layout.norm(residual))
-            left = length(invert(residual)) if finite else np.inf
+            left = length(equations, invert(residual)) if finite else np.inf
             if left <= 2 * whole:
                 break
             stride /= 4
         else:
             return
         y, radius = trial, min(2 * stride, radius) if stride < min(whole, radius) else radius
-        radius = max(min(radius, 10 * length(y)), length(y) / 8)
+        radius = max(min(radius, 10 * length(equations, y)), length(equations, y) / 8)
         note(equations.residual_norm(y))
         if stride == whole and left <= 0.15 * whole:
             yield y
@@ -118,13 +113,13 @@ def _homotopy(equations: Equations, y: Array, note: Note) -> Generator[Array, No
 
 def _along_curve(equations: Equations, y: Array, side: int, note: Note) -> Iterator[Array]:
     """Each step returns to the curve and moves along it, within a trust region."""
-    layout, newton = equations.layout, Newton(equations, 0.0)
+    layout, inverter = equations.layout, Inverter()
     weights = padded(equations.forms.weights, layout.tail)
     equations.anchor(y)
-    residual = first = newton.residual(y)
+    residual = first = equations.residual(y)
     heading, radius, size = None, 0.0, float(layout.norm(y, weights))
     for _ in range(_CURVE_STEPS if np.isfinite(layout.norm(first)) else 0):
-        invert = newton.inverse(equations.linearise(y))
+        invert = inverter.inverse(equations.linearise(y))
         tangent, update = invert(first), -invert(residual)
         speed = float(layout.norm(tangent, weights))
         if not 0 < speed < np.inf:
@@ -136,7 +131,7 @@ def _along_curve(equations: Equations, y: Array, side: int, note: Note) -> Itera
         for _ in range(12):
             stride = to_solution if 0 < to_solution < radius else radius
             trial = y + stride * heading + back
-            residual = newton.residual(trial)
+            residual = equations.residual(trial)
             if np.isfinite(layout.norm(residual)):
                 # What the linear model misses, across the curve and along it.
                 missed = -invert(residual) - (to_solution - stride) * heading

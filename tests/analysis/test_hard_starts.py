@@ -117,15 +117,35 @@ def test_rough_guesses_under_a_constraint(amplitude):
     assert point["mean"] == pytest.approx(0.2, abs=1e-12)
 
 
+def test_a_loose_tolerance_is_no_way_in_for_a_steep_function():
+    """Each Newton step for exp u = 0 has the length 1, which is small beside the guess."""
+    with pytest.raises(p2px.ConvergenceError, match="No solution was found"):
+        solve(reaction(e=-1, f=1), 300.0, tol=0.01, persist=False)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("mean", [1.0, 0.0])
+def test_a_constrained_parameter_converges_where_the_field_is_right_already(mean):
+    domain = models.interval(2000)
+    _, u, v = models.unknown(domain, 1)
+    parameters = models.constants(domain, m=mean, mu=5)
+    m, mu = parameters.values()
+    G = (inner(grad(u), grad(v)) + (u + 7 - mu**3) * v) * dx
+    problem = p2px.Problem(G, u, parameters=parameters, constraints={"mu": (u - m) * dx})
+    assert solve(problem, mean, persist=False)["mu"] ** 3 == pytest.approx(7 + mean, rel=1e-9)
+
+
 @pytest.mark.slow
-def test_a_component_in_tiny_units_converges_too():
-    domain = models.interval(8)
+@pytest.mark.parametrize("guess", [(1.0, 5e-12), (3.0, 5e-10)])
+def test_a_component_in_tiny_units_converges_too(guess):
+    """On so fine a mesh its whole residual is below the rounding error of the other."""
+    domain = models.interval(200)
     _, w, test = models.unknown(domain, 1, components=2)
     parameters = models.constants(domain, a=8.0)
     u, v = w[0], 1e12 * w[1]
     G = inner(grad(ufl.as_vector([u, v])), grad(test)) * dx
     G += ((u - 1) * test[0] + (v**3 - parameters["a"]) * test[1]) * dx
-    point = solve(p2px.Problem(G, w, parameters=parameters, outputs={"v": v * dx}), (1.0, 5e-12))
+    point = solve(p2px.Problem(G, w, parameters=parameters, outputs={"v": v * dx}), guess)
     assert point["v"] == pytest.approx(2.0, rel=1e-6)
 
 

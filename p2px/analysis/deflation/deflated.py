@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from p2px.analysis.newton import Newton
+from p2px.analysis.newton import Inverter
 from p2px.errors import ConvergenceError
 from p2px.linalg.layout import Array, padded
 from p2px.problem.equations import Equations
@@ -26,7 +26,7 @@ class Deflated:
         self._equations, self._scale = equations, scale
         self._known = np.reshape(known, (len(known), equations.size))
         self._field, self._weights = equations.space.layout, equations.forms.weights
-        self._newton = Newton(equations, 1e-8)
+        self._inverter = Inverter()
 
     def solve(self, y: Array, patience: int) -> Array | None:
         """A state from which plain Newton steps converge at once, or None after `patience` steps
@@ -47,7 +47,7 @@ class Deflated:
             if nearest <= APART * scale or not self._is_finite(residual):
                 return None
             pencil = equations.linearise(y)
-            invert = self._newton.inverse(pencil)
+            invert = self._inverter.inverse(pencil)
             update = -invert(residual)
             length = self._length(update)
             # On the way to a known multiple root, steps are small but never beside the distance.
@@ -101,7 +101,7 @@ def is_genuine(equations: Equations, y: Array, scale: float, guess: Array | None
     if it runs past the `guess` from which the state was reached.
     """
     pencil, size = equations.linearise(y), equations.size
-    invert, mode = Newton(equations, 1e-8).inverse(pencil), pencil.random(0)
+    invert, mode = Inverter().inverse(pencil), pencil.random(0)
     for _ in range(4):
         mode = invert(pencil.apply_mass(mode))
         mode /= pencil.field.norm(mode[:size], pencil.weights)

@@ -14,7 +14,7 @@ from p2px.analysis.deflation.deflated import APART, Deflated, is_genuine
 from p2px.analysis.deflation.scouting import Guess, around
 from p2px.analysis.guesses import values_of
 from p2px.analysis.likeness import Likeness
-from p2px.analysis.newton import Newton
+from p2px.analysis.newton import Newton, require_determined
 from p2px.analysis.solve import as_point, dormant_at
 from p2px.continuation.corrector import DEFAULT_TOLERANCE
 from p2px.errors import ConvergenceError, ProblemError
@@ -127,7 +127,7 @@ class _Search:
             equations, y = self._prepared(start)
             with equations:
                 try:
-                    Newton(equations, self._tol).inverse(equations.linearise(y), check=True)
+                    require_determined(equations.linearise(y), equations.constrained)
                     self._scale = Probe(equations, y).units({}).field
                     return
                 except ConvergenceError as error:
