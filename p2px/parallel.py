@@ -1,4 +1,7 @@
-"""Keeping ranks in step when something happens on only one of them."""
+"""Keeping ranks in step when something happens on only one of them.
+
+A `comm` of None stands for one process without MPI, as with a run that was loaded to be read.
+"""
 
 import pickle
 from collections.abc import Callable
@@ -11,6 +14,8 @@ T = TypeVar("T")
 
 def together(comm: Any, action: Callable[[], T]) -> T:
     """Run `action` on every rank. If it raises on any rank, raise on all."""
+    if comm is None:
+        return action()
     try:
         result = action()
     except BaseException as error:
@@ -24,6 +29,8 @@ def together(comm: Any, action: Callable[[], T]) -> T:
 
 def on_root(comm: Any, action: Callable[[], T]) -> T:
     """Run `action` on rank 0, and give its result or its exception to every rank."""
+    if comm is None:
+        return action()
     result: T = comm.bcast(together(comm, lambda: action() if comm.rank == 0 else None))
     return result
 

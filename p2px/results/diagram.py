@@ -24,6 +24,7 @@ class Diagram:
     """Branches in one parameter. Its lists of points hold each distinct point once."""
 
     branches: list[Branch]
+    """In the order in which they were found."""
     parameter: str
     """The parameter that was followed."""
     junctions: list[Junction]
@@ -90,10 +91,20 @@ class Diagram:
         for number, branch in enumerate(self.branches):
             ends = [f"{branch[i][self.parameter]:.8g}" if branch else "" for i in (0, -1)]
             rows.append([str(number), str(len(branch)), *ends, branch.stop_reason or "none", ""])
-        on = {point: str(number) for number, branch in enumerate(self.branches) for point in branch}
-        on |= {j.point: ", ".join(map(str, j.branches)) for j in self.junctions}
-        special = table.summary([(on[p], p.kind, p) for p in self.special], self.parameter)
-        if not special:
+        if not self.special:
             return [(title, rows)]
-        special[0][0] = "branches"
-        return [(title, rows), ("Special points", special)]
+        return [(title, rows), ("Special points", self._special_rows())]
+
+    def _special_rows(self) -> list[list[str]]:
+        """Each with its place, `branches[branch][point]`, and the other branches that it is on."""
+        places = {p: (b, i) for b, branch in enumerate(self.branches) for i, p in enumerate(branch)}
+        meeting = {junction.point: junction.branches for junction in self.junctions}
+        special = self.special
+        labelled = [(str(places[point][1]), point.kind, point) for point in special]
+        heading, *rows = table.summary(labelled, self.parameter)
+        for point, row in zip(special, rows, strict=True):
+            own = places[point][0]
+            others = ", ".join(str(number) for number in meeting.get(point, ()) if number != own)
+            row[-1] = "; ".join(filter(None, [row[-1], others and f"meets {others}"]))
+            row.insert(0, str(own))
+        return [["branch", *heading], *rows]

@@ -39,6 +39,10 @@ class State:
     notes: Mapping[str, Any] = field(default_factory=dict)
     """Numbers and names that go with the arrays. Plain JSON, and the same on every rank."""
 
+    def snapshot(self, name: str = "u") -> Any:
+        """The `Snapshot` of one array on rank 0, and None on the other ranks. Collective."""
+        return self.space.snapshot(self.arrays[name])
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Point:

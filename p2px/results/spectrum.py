@@ -19,6 +19,9 @@ class Spectrum:
     _space: Space
     _modes: Sequence[NDArray[np.complex128]]
 
+    def __post_init__(self) -> None:
+        self.values.setflags(write=False)  # sorting them in place would part them from their modes
+
     def __len__(self) -> int:
         return len(self.values)
 

@@ -1,7 +1,8 @@
 """Points as rows of text, HTML and CSV."""
 
 import csv
-from collections.abc import Sequence
+import io
+from collections.abc import Iterable, Sequence
 from html import escape
 from os import PathLike
 from pathlib import Path
@@ -48,20 +49,23 @@ def as_html(title: str, rows: list[list[str]]) -> str:
     return f"<table><caption>{escape(title)}</caption>{body}</table>"
 
 
-def as_cell(name: str) -> str:
-    """A user's name as a CSV cell that no spreadsheet takes for a formula."""
-    return "'" + name if name.lstrip().startswith(("=", "+", "-", "@")) else name
+def csv_rows(points: Sequence[Point], first: int = 0) -> list[list[object]]:
+    """A header and one row for each point, at full precision, numbered from `first`."""
+    if not points:
+        return []
+    names = map(_as_cell, [*points[0].parameters, *points[0].outputs])
+    rows: list[list[object]] = [[*COLUMNS[:2], *names, *COLUMNS[2:]]]
+    for index, point in enumerate(points, first):
+        values = [*point.parameters.values(), *point.outputs.values()]
+        rows.append([index, point.kind, *values, *(getattr(point, name) for name in COLUMNS[2:])])
+    return rows
 
 
-def csv_header(point: Point) -> list[str]:
-    """The column names for points like this one."""
-    return [*COLUMNS[:2], *map(as_cell, [*point.parameters, *point.outputs]), *COLUMNS[2:]]
-
-
-def csv_row(index: int, point: Point) -> list[object]:
-    """The cells for one point, at full precision."""
-    values = [*point.parameters.values(), *point.outputs.values()]
-    return [index, point.kind, *values, *(getattr(point, name) for name in COLUMNS[2:])]
+def as_csv(rows: Iterable[Sequence[object]]) -> bytes:
+    """The contents of a CSV file."""
+    text = io.StringIO()
+    csv.writer(text).writerows(rows)
+    return text.getvalue().encode()
 
 
 def write_csv(points: Sequence[Point], path: str | PathLike[str]) -> None:
@@ -70,15 +74,13 @@ def write_csv(points: Sequence[Point], path: str | PathLike[str]) -> None:
     def write() -> None:
         try:
             Path(path).parent.mkdir(parents=True, exist_ok=True)
-            with Path(path).open("w", newline="", encoding="utf-8") as file:
-                writer = csv.writer(file)
-                writer.writerows(csv_header(point) for point in points[:1])
-                writer.writerows(csv_row(index, point) for index, point in enumerate(points))
+            Path(path).write_bytes(as_csv(csv_rows(points)))
         except OSError as error:
             raise StorageError(f"Cannot write {path}: {error}. Choose another path.") from error
 
-    comm = points[0]._state.space.comm if points else None
-    if comm is None:
-        write()
-    else:
-        on_root(comm, write)
+    on_root(points[0]._state.space.comm if points else None, write)
+
+
+def _as_cell(name: str) -> str:
+    """A user's name as a CSV cell that no spreadsheet takes for a formula."""
+    return "'" + name if name.lstrip().startswith(("=", "+", "-", "@")) else name

@@ -39,6 +39,7 @@ class Trajectory(Branch):
     # Made as Trajectory(points, stop_reason, statistics), where a step that is no frame has
     # State(space, NotKept()). A point's residual is the norm of G there, which `load` checks.
     parameter: str = field(default="t", init=False)
+    """Always "t"."""
 
     @property
     def frames(self) -> list[Point]:
@@ -54,7 +55,10 @@ class Trajectory(Branch):
             return []
         names = list(dict.fromkeys(["t", *self[0].outputs]))
         rows = [["point", *names, "residual", ""]]
-        for index in np.unique(np.linspace(0, len(self) - 1, 6).round().astype(int)):
+        # Frames, so that these numbers can be drawn. A run in progress may end between two.
+        kept = [index for index, point in enumerate(self) if point._state.arrays] or [0]
+        shown = {kept[round(share * (len(kept) - 1))] for share in np.linspace(0, 1, 6)}
+        for index in sorted({*shown, len(self) - 1}):
             point = self._points[index]
             values = [f"{point[name]:.6g}" for name in names]
             rows.append([str(index), *values, f"{point.residual:.2e}", ""])

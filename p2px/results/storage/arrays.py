@@ -34,12 +34,13 @@ def write(
     flat = [(start, np.ascontiguousarray(piece, dtype).reshape(-1)) for start, piece in pieces]
 
     def write_own() -> None:
+        put = files.write_share if comm.size > 1 else files.write_at
         with files.opened(path, flush=flush) as descriptor:
             if comm.rank == 0:
-                files.write_at(descriptor, header, 0)
+                put(descriptor, header, 0)
                 os.ftruncate(descriptor, len(header) + 8 * math.prod(shape))
             for start, piece in flat:
-                files.write_at(descriptor, piece.view(np.uint8).data, len(header) + 8 * start)
+                put(descriptor, piece.view(np.uint8).data, len(header) + 8 * start)
 
     together(comm, write_own)
     shares = comm.allgather([checksum(piece, start) for start, piece in flat])

@@ -33,7 +33,8 @@ class DamageError(StorageError):
         path, fault = self.args
         return (
             f"The file {path} is damaged, or has been replaced: {fault}. Restore it from a copy, "
-            "or pass salvage=True to load or resume to keep the points that come before the damage."
+            "or keep the points that come before the damage: pass salvage=True to load or resume, "
+            "or --salvage to the p2px command."
         )
 
 
@@ -91,6 +92,18 @@ def write_at(descriptor: int, data: bytes | memoryview, offset: int) -> None:
     while rest:
         written = os.pwrite(descriptor, rest, offset)
         rest, offset = rest[written:], offset + written
+
+
+def write_share(descriptor: int, data: bytes | memoryview, offset: int) -> None:
+    """`write_at`, in a file to which other ranks are writing.
+
+    Linux's NFS client widens a write to whole pages, and so wipes out a neighbour's bytes, unless
+    it holds a lock on part of the file. Shares are disjoint, so nobody waits for these locks.
+    """
+    if len(data):  # a length of 0 would lock all the rest
+        with suppress(OSError):  # not every file system has locks
+            fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB, len(data), offset)
+        write_at(descriptor, data, offset)
 
 
 def replace_file(path: Path, data: bytes) -> None:

@@ -1,7 +1,5 @@
 """Writing a run, so that a kill at any moment loses no point that was handed back."""
 
-import csv
-import io
 import json
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, replace
@@ -71,7 +69,7 @@ class Writer:
         if log.content == "diagram":
             self.add_work(log.work)  # which salvaging may have dropped
         else:
-            on_root(self.comm, lambda: self._write_table(_rows(run.points[:keep])))
+            on_root(self.comm, lambda: self._write_table(table.csv_rows(run.points[:keep])))
             self._in_order = False
 
     def add_mesh(self, layout: Layout, facts: Mapping[str, Any]) -> int:
@@ -146,8 +144,8 @@ class Writer:
         )
 
     def _add_row(self, point: Point) -> None:
-        heading = [] if self._table_size else [table.csv_header(point)]
-        data = _as_csv([*heading, table.csv_row(self._points - 1, point)])
+        heading, row = table.csv_rows([point], self._points - 1)
+        data = table.as_csv([row] if self._table_size else [heading, row])
         with files.opened(self.folder / files.TABLE) as descriptor:
             files.write_at(descriptor, data, self._table_size)
         self._table_size += len(data)
@@ -155,25 +153,14 @@ class Writer:
     def _rewrite_table(self) -> None:
         run = reader.restore(reader.read_log(self.folder))
         if self._content != "diagram":
-            self._write_table(_rows(records.along_branch(run.points)))
+            self._write_table(table.csv_rows(records.along_branch(run.points)))
             return
-        tables = [_rows(records.along_branch(branch.points)) for branch in run.branches]
+        tables = [table.csv_rows(records.along_branch(branch.points)) for branch in run.branches]
         heading = [["branch", *rows[0]] for rows in tables if rows][:1]
         body = [[number, *row] for number, rows in enumerate(tables) for row in rows[1:]]
         self._write_table([*heading, *body])
 
     def _write_table(self, rows: Iterable[Sequence[object]]) -> None:
-        data = _as_csv(rows)
+        data = table.as_csv(rows)
         files.replace_file(self.folder / files.TABLE, data)
         self._table_size = len(data)
-
-
-def _rows(points: Sequence[Point]) -> list[Sequence[object]]:
-    heading = [table.csv_header(point) for point in points[:1]]
-    return [*heading, *(table.csv_row(index, point) for index, point in enumerate(points))]
-
-
-def _as_csv(rows: Iterable[Sequence[object]]) -> bytes:
-    text = io.StringIO()
-    csv.writer(text).writerows(rows)
-    return text.getvalue().encode()

@@ -1,8 +1,11 @@
 """What is written is what is read, and a folder is safe from other runs."""
 
 import csv
+import fcntl
 import gc
 import json
+import os
+import struct
 import tracemalloc
 from dataclasses import fields
 
@@ -15,6 +18,7 @@ from by_hand import HEADER, assert_ramps, line_space, point_with, ramp, save
 from p2px.analysis.saving import Continuer, Recorder
 from p2px.errors import ProblemError, StorageError
 from p2px.results.diagram import Diagram
+from p2px.results.storage import folder as files
 from p2px.results.storage import reader
 from p2px.results.trajectory import NotKept, Trajectory
 from p2px.statistics import Statistics
@@ -157,6 +161,19 @@ def test_a_folder_that_cannot_be_made_is_an_error_on_every_rank(space, shared_pa
         save(True, [ramp(space, 1)])
 
 
+def test_a_share_of_a_file_is_written_under_a_lock_on_just_its_bytes(tmp_path):
+    # Locks of one process never clash, so ask as the owner of another open file description.
+    def locked(byte):
+        query = struct.pack("hhqqi", fcntl.F_WRLCK, os.SEEK_SET, byte, 1, 0)
+        return struct.unpack("hhqqi", fcntl.fcntl(other, fcntl.F_OFD_GETLK, query))[0]
+
+    with files.opened(tmp_path / "a") as descriptor, (tmp_path / "a").open("rb") as other:
+        files.write_share(descriptor, b"ab", 1)
+        files.write_share(descriptor, b"", 3)
+        assert [locked(byte) == fcntl.F_WRLCK for byte in range(4)] == [False, True, True, False]
+        assert other.read() == b"\0ab"
+
+
 def test_what_is_no_run_or_a_newer_one_is_refused(space, tmp_path):
     for path in (tmp_path, tmp_path / "absent"):
         with pytest.raises(StorageError, match="no saved run"):
@@ -206,7 +223,9 @@ def test_a_trajectory_is_carried_on_from_its_last_frame(space, shared_path):
     assert list(trajectory["t"]) == [float(row["t"]) for row in table(shared_path)]
     assert list(trajectory["t"]) == [0, 1, 2, 3.5, 4]
     assert_ramps(trajectory.frames, [0, 2, 4])
-    assert "5 points, 3 frames, stop reason: end" in str(trajectory)
+    title, _, *rows = str(trajectory).splitlines()
+    assert "5 points, 3 frames, stop reason: end" in title
+    assert [row.split()[0] for row in rows] == ["0", "2", "4"]
     with pytest.raises(ProblemError, match="frames"):
         trajectory[1].function()
 
@@ -232,8 +251,10 @@ def test_a_diagram_keeps_its_branches_junctions_and_pending_work(space, shared_p
     assert_ramps(diagram.special, [1, 3])
     assert diagram.branch_points == [diagram.junctions[0].point] == [diagram.branches[0][1]]
     assert diagram.statistics.steps == 5
-    assert "0, 1  branch" in str(diagram)
-    assert "<td>0, 1</td>" in diagram._repr_html_()
+    crossing, fold = (line.split() for line in str(diagram).splitlines()[-2:])
+    assert crossing[:3] + crossing[-2:] == ["0", "1", "branch", "meets", "1"]
+    assert fold[:3] == ["1", "1", "fold"]
+    assert "<td>meets 1</td>" in diagram._repr_html_()
     assert [row["branch"] for row in table(shared_path)] == list("00011")
 
     save(shared_path, [ramp(space, 1)], overwrite=True)
