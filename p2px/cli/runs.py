@@ -29,6 +29,9 @@ def plot(options: Namespace) -> None:
     for name, allowed in [("mode", False), ("component", filming), ("style", filming)]:
         if getattr(options, name) is not None and not (one_point or allowed):
             raise ProblemError(f"--{name} is for a solution. Choose one with --point.")
+    for name, allowed in [("x", not one_point), ("y", not (one_point or options.spectrum))]:
+        if getattr(options, name) is not None and not allowed:
+            raise ProblemError(f"This picture has no choice of {name} axis. Leave out -{name}.")
     shown: list[Any] = list(results.values())
     if one_point or options.spectrum or options.branch is not None:
         shown = [_one_branch(shown, options.branch)]
@@ -42,6 +45,7 @@ def plot(options: Namespace) -> None:
     elif options.spectrum:
         figures.spectrum(chosen, x=options.x, file=file)
     elif one_point:
+        _check_kept(shown[0], options.point)
         figures.solution(chosen, mode=options.mode, **field)
     else:
         labels = [style.literal(name) for name in results] if len(results) > 1 else None
@@ -112,6 +116,15 @@ def _pick(items: Any, index: int, what: str) -> Any:
             "See `p2px info`."
         )
     return items[index]
+
+
+def _check_kept(branch: Branch, index: int) -> None:
+    index, kept = index % len(branch), curves.frames(branch)
+    if kept and index not in kept:
+        nearest = min(kept, key=lambda frame: abs(frame - index))
+        raise ProblemError(
+            f"Time step {index} kept only its outputs. The nearest solution is --point {nearest}."
+        )
 
 
 def _facts(result: Branch | Diagram) -> str:

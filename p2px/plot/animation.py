@@ -14,7 +14,9 @@ from typing import Any
 import numpy as np
 
 from p2px.errors import ProblemError, StorageError, unknown_name
-from p2px.plot import bifurcation, canvas, curves, fields, geometry, style
+from p2px.parallel import on_root
+from p2px.plot import bifurcation, canvas, curves, fields, geometry, keys, style
+from p2px.plot.output import File, replacing
 from p2px.results.branch import Branch
 from p2px.results.point import Point
 from p2px.results.snapshot import Snapshot
@@ -24,9 +26,10 @@ _FIELD_OPTIONS = [name for name in fields.Look.__dataclass_fields__ if name != "
 
 def movie(
     result: Any,
+    /,
     component: fields.Component | Sequence[fields.Component] = 0,
     *,
-    file: canvas.File | None = None,
+    file: File | None = None,
     x: str | None = None,
     y: str | None = None,
     fps: float = 10,
@@ -41,7 +44,8 @@ def movie(
         result: A branch or a trajectory; or a diagram or list, whose branches play in turn.
         component: As in `solution`.
         file: A .gif, or an .mp4 where ffmpeg is installed. A notebook needs no file.
-        x, y: As in `diagram`.
+        x: As in `diagram`.
+        y: As in `diagram`.
         fps: Frames a second.
         max_frames: Longer runs are thinned evenly to this many. Special points always stay.
         rescale: Fit the colours to each frame. By default one scale serves them all.
@@ -65,17 +69,13 @@ def movie(
     comm = curves.communicator(branches)
     film = _Film(branches, curves.default_axes(branches, x, y), fields.Look(component, **options))
     with canvas.styled(), film.cleanup:
-        canvas.on_first_rank(comm, lambda: film.start(file, dpi))
+        on_root(comm, lambda: film.start(file, dpi))
         if film.look.limits is None and not rescale:
             for point in points:
-                canvas.on_first_rank(comm, partial(film.measure, _snapshot(point)))
+                on_root(comm, partial(film.measure, point._state.snapshot()))
         for point in points:
-            canvas.on_first_rank(comm, partial(film.shoot, point, _snapshot(point)))
-        canvas.on_first_rank(comm, lambda: film.finish(file, fps))
-
-
-def _snapshot(point: Point) -> Any:
-    return point._state.space.snapshot(point._state.arrays["u"])
+            on_root(comm, partial(film.shoot, point, point._state.snapshot()))
+        on_root(comm, lambda: film.finish(file, fps))
 
 
 class _Film:
@@ -87,7 +87,7 @@ class _Film:
         self.frames: list[Path] = []
         self.cleanup = ExitStack()
 
-    def start(self, file: canvas.File | None, dpi: int) -> None:
+    def start(self, file: File | None, dpi: int) -> None:
         if file is None and not canvas.in_notebook():
             raise ProblemError('Outside a notebook a movie needs a file, such as file="run.gif".')
         suffix = ".gif" if file is None else Path(file).suffix.lower()
@@ -113,6 +113,7 @@ class _Film:
         self.field.set_title(fields.describe(point))
         if not self.frames:  # lay out once, so that nothing jitters, and draw the diagram once
             self.screen.draw()
+            keys.clear_curves([self.cursor.axes])
             self.screen.draw()
             self.screen.figure.set_layout_engine("none")
             self.field.set_visible(False)
@@ -126,11 +127,11 @@ class _Film:
         image = Image.fromarray(np.asarray(self.screen.buffer_rgba())).convert("RGB")
         image.save(self.frames[-1], compress_level=1)
 
-    def finish(self, file: canvas.File | None, fps: float) -> None:
+    def finish(self, file: File | None, fps: float) -> None:
         gif = self.movie.suffix == ".gif"
         (_write_gif if gif else _write_mp4)(self.frames, self.movie, fps)
         if file is not None:
-            with canvas.replacing(file) as draft:
+            with replacing(file) as draft:
                 shutil.copyfile(self.movie, draft)
         if canvas.in_notebook():
             shown, data = import_module("IPython.display"), self.movie.read_bytes()
@@ -155,7 +156,7 @@ class _Film:
         for branch in self.branches:
             bifurcation.add_result(left, branch, self.names)
         left.set(xlabel=style.literal(self.names[0]), ylabel=style.literal(self.names[1]))
-        bifurcation.add_legend(left)
+        keys.add_legend(left)
         (self.cursor,) = left.plot([], [], "o", ms=10, mew=1.8, mfc="none", c=style.COLOURS[1])
         self.cursor.set_animated(True)
 

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from p2px.errors import ProblemError
-from p2px.plot import canvas, curves, style
+from p2px.plot import canvas, curves, keys, style
 from p2px.plot.geometry import Floats, Indices
+from p2px.plot.output import File
 from p2px.results.branch import Branch
 from p2px.results.point import Point
 from p2px.results.trajectory import Trajectory
@@ -35,7 +36,7 @@ def diagram(
     ylabel: str | None = None,
     title: str | None = None,
     ax: Axes | None = None,
-    file: canvas.File | None = None,
+    file: File | None = None,
 ) -> Axes:
     """Draw a bifurcation diagram, and return its matplotlib axes. Collective; rank 0 draws.
 
@@ -52,7 +53,9 @@ def diagram(
         marks: Points to name in the picture, as `{text: point}`.
         legend: Whether to draw the legend.
         smooth: Whether to join the points by monotone cubics, or else by straight lines.
-        xlabel, ylabel, title: Matplotlib text, in place of the names.
+        xlabel: Matplotlib text, in place of the name of `x`.
+        ylabel: The same for `y`.
+        title: Matplotlib text.
         ax: The axes to draw into. Several calls may share them.
         file: Where to write the figure: .png, .pdf, .svg, ...
     """
@@ -78,7 +81,7 @@ def diagram(
         if title is not None:
             ax.set_title(title)
         if legend:
-            add_legend(ax)
+            keys.add_legend(ax)
 
     return canvas.draw(curves.communicator(items), paint, ax, file)
 
@@ -111,11 +114,6 @@ def add_result(
         look: dict[str, Any] = {"marker": shape, "markersize": 5, "linestyle": ""}
         ax.plot(xs, ys, color=colour, zorder=3, **look)
         _add_key(ax, "solution" if state == curves.UNKNOWN else f"{state} solution", **look)
-
-
-def add_legend(ax: Axes) -> None:
-    """The user's labels first, then the line styles, then the markers."""
-    canvas.add_legend(ax, [*style.LINES, *(mark.label for mark in style.MARKS.values())])
 
 
 def _add_branch(

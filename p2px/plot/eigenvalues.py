@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from p2px.errors import ProblemError
-from p2px.plot import bifurcation, canvas, curves, fields, style
+from p2px.plot import bifurcation, canvas, curves, fields, keys, style
+from p2px.plot.output import File
 from p2px.results.branch import Branch
 from p2px.results.point import Point
 from p2px.results.spectrum import Spectrum
@@ -21,11 +22,12 @@ _GROWING = "#FBEAE0"
 
 def spectrum(
     source: Any,
+    /,
     *,
     x: str | None = None,
     title: str | None = None,
     ax: Axes | None = None,
-    file: canvas.File | None = None,
+    file: File | None = None,
 ) -> Axes:
     """Draw growth rates, and return the matplotlib axes. Collective; rank 0 draws.
 
@@ -93,7 +95,7 @@ def _add_plane(ax: Axes, rates: NDArray[np.complex128]) -> None:
     ax.axvline(0, color=style.GUIDE, linewidth=0.7, zorder=1)
     _shade(ax, 1e3 * reach, 1, ax.get_xaxis_transform())
     ax.set(xlabel=r"Re $\sigma$", ylabel=r"Im $\sigma$")
-    canvas.add_legend(ax)
+    keys.add_legend(ax)
 
 
 def _add_history(ax: Axes, branch: Branch, name: str) -> None:
@@ -113,7 +115,7 @@ def _add_history(ax: Axes, branch: Branch, name: str) -> None:
     ax.axhline(0, color=style.GUIDE, linewidth=0.7, zorder=1)
     _shade(ax, 1, 1e3 * reach, ax.get_yaxis_transform())
     ax.set(xlabel=style.literal(name), ylabel=r"Re $\sigma$")
-    bifurcation.add_legend(ax)
+    keys.add_legend(ax)
 
 
 def _shade(ax: Axes, width: float, height: float, transform: Any) -> None:

@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from p2px.errors import ProblemError
-from p2px.plot import canvas, geometry, style
+from p2px.plot import canvas, geometry, keys, style
 from p2px.plot.geometry import Floats
+from p2px.plot.output import File
 from p2px.results.point import Point
 from p2px.results.snapshot import Snapshot
 from p2px.results.spectrum import Spectrum
@@ -54,7 +55,7 @@ def solution(
     levels: int | Sequence[float] = Look.levels,
     view: tuple[float, float] = Look.view,
     ax: Axes | None = None,
-    file: canvas.File | None = None,
+    file: File | None = None,
 ) -> Axes:
     """Draw a solution or an eigenmode, and return the matplotlib axes. Collective; rank 0 draws.
 
@@ -76,6 +77,7 @@ def solution(
         ax: The axes to draw into: ordinary ones, in 3D too.
         file: Where to write the figure: .png, .pdf, .svg, ...
     """
+    canvas.meet(ax)  # gathering the field is collective
     comm, snapshot, heading = _field(point, mode, part)
     symbol = "mode" if mode is not None or isinstance(point, Spectrum) else "u"
     look = Look(component, label, limits, cmap, colorbar, arrows, style, levels, view, symbol)
@@ -120,7 +122,7 @@ def add_field(ax: Axes, snapshot: Snapshot, look: Look) -> None:
     else:
         spatial.add_volume(ax, snapshot, values[0], colours, look.view, look.style, look.levels)
     if look.colorbar:
-        canvas.add_colour_bar(ax, colours, labels[0])
+        keys.add_colour_bar(ax, colours, labels[0])
 
 
 def select(snapshot: Snapshot, look: Look) -> tuple[Floats, list[str]]:
@@ -183,7 +185,7 @@ def _field(source: Any, mode: int | None, part: str) -> tuple[Any, Snapshot | No
     if isinstance(source, Point):
         space, title = source._state.space, describe(source)
         if mode is None:
-            return space.comm, space.snapshot(source._state.arrays["u"]), title
+            return space.comm, source._state.snapshot(), title
         array = _critical_mode(source, mode)
     elif isinstance(source, Spectrum):
         space, mode = source._space, mode or 0
@@ -219,10 +221,11 @@ def _snapshot_of_function(function: Any) -> Snapshot | None:
 
 def _critical_mode(point: Point, mode: int) -> Any:
     arrays = point._state.arrays
-    keys = [f"mode{2 * mode}", f"mode{2 * mode + 1}"] if point.kind == "hopf" else [f"mode{mode}"]
-    if not all(key in arrays for key in keys):
+    paired = point.kind in ("hopf", "bautin")  # real and imaginary parts are stored in turn
+    names = [f"mode{2 * mode}", f"mode{2 * mode + 1}"] if paired else [f"mode{mode}"]
+    if not all(name in arrays for name in names):
         raise ProblemError(
             f"This {point.kind} point has no critical mode {mode}. For any eigenmode, use "
             "p2px.plot.solution(p2px.spectrum(point), mode=i)."
         )
-    return arrays[keys[0]] + 1j * arrays[keys[1]] if len(keys) == 2 else arrays[keys[0]]
+    return arrays[names[0]] + 1j * arrays[names[1]] if paired else arrays[names[0]]

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.tri import Triangulation
 
-from p2px.plot import canvas, geometry, style
+from p2px.plot import geometry, keys, style
 from p2px.plot.geometry import Floats
 from p2px.results.snapshot import Snapshot
 
@@ -40,7 +40,7 @@ def add_lines(
         ax.autoscale_view()
     if len(set(ax.get_legend_handles_labels()[1])) > 1:
         ax.set_ylabel("")
-        canvas.add_legend(ax)
+        keys.add_legend(ax)
     else:
         ax.set_ylabel(labels[0])
 

@@ -11,7 +11,7 @@ from xml.etree.ElementTree import Element, ElementTree, SubElement
 import numpy as np
 from numpy.typing import NDArray
 
-from p2px.plot import canvas
+from p2px.plot.output import replacing
 from p2px.results.branch import Branch
 from p2px.results.point import Point
 from p2px.results.snapshot import Snapshot
@@ -24,6 +24,10 @@ _CELL_TYPES = {
     "tetrahedron": 10,
     "hexahedron": 12,
 }
+_SOLIDS = {  # the neighbours of the first vertex, and the vertices of the mirror image
+    "tetrahedron": ([1, 2, 3], [1, 0, 2, 3]),
+    "hexahedron": ([1, 3, 4], [4, 5, 6, 7, 0, 1, 2, 3]),
+}
 _NUMBER_TYPES = {"<f8": "Float64", "<i8": "Int64", "u1": "UInt8"}
 _NOT_IN_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
 
@@ -35,7 +39,7 @@ def write_series(branch: Branch, indices: Sequence[int], file: Path) -> None:
     space, mesh = None, []
     for index in indices:
         point = branch[index]
-        snapshot = _snapshot(point, "u")
+        snapshot = point._state.snapshot()
         if point._state.space is not space:
             space, mesh = point._state.space, _mesh(snapshot)
         name = f"{file.stem}/{file.stem}_{index:06d}.vtu"
@@ -43,12 +47,6 @@ def write_series(branch: Branch, indices: Sequence[int], file: Path) -> None:
         time = point["t"] if isinstance(branch, Trajectory) else index
         SubElement(collection, "DataSet", timestep=repr(float(time)), part="0", file=name)
     _write(root, file)
-
-
-def _snapshot(point: Point, name: str) -> Snapshot:
-    snapshot = point._state.space.snapshot(point._state.arrays[name])
-    assert snapshot is not None  # a loaded run is whole
-    return snapshot
 
 
 def _grid(point: Point, index: int, snapshot: Snapshot, mesh: list[Element]) -> Element:
@@ -73,7 +71,7 @@ def _grid(point: Point, index: int, snapshot: Snapshot, mesh: list[Element]) -> 
     fields = {"u": snapshot.values}
     for name in point._state.arrays:
         if re.fullmatch(r"mode\d+", name):
-            fields[name] = _snapshot(point, name).values
+            fields[name] = point._state.snapshot(name).values
     data = SubElement(piece, "PointData")
     for name, values in fields.items():
         if values.shape[1] == 1:
@@ -88,10 +86,19 @@ def _mesh(snapshot: Snapshot) -> list[Element]:
     count, corners = snapshot.cells.shape
     points, cells = Element("Points"), Element("Cells")
     points.append(_array("Points", snapshot.points, "<f8"))
-    cells.append(_array("connectivity", snapshot.cells.ravel(), "<i8"))
+    cells.append(_array("connectivity", _right_handed(snapshot).ravel(), "<i8"))
     cells.append(_array("offsets", corners * np.arange(1, count + 1), "<i8"))
     cells.append(_array("types", np.full(count, _CELL_TYPES[snapshot.cell_type]), "u1"))
     return [points, cells]
+
+
+def _right_handed(snapshot: Snapshot) -> NDArray[np.int64]:
+    """DOLFINx's cells come in both orientations, whose volumes would cancel in VTK's integrals."""
+    if snapshot.cell_type not in _SOLIDS:
+        return snapshot.cells
+    neighbours, mirrored = _SOLIDS[snapshot.cell_type]
+    edges = snapshot.points[snapshot.cells[:, neighbours]] - snapshot.points[snapshot.cells[:, :1]]
+    return np.where(np.linalg.det(edges)[:, None] < 0, snapshot.cells[:, mirrored], snapshot.cells)
 
 
 def _array(name: str, values: NDArray[Any], dtype: str) -> Element:
@@ -111,5 +118,5 @@ def _array(name: str, values: NDArray[Any], dtype: str) -> Element:
 
 
 def _write(root: Element, file: Path) -> None:
-    with canvas.replacing(file) as draft:
+    with replacing(file) as draft:
         ElementTree(root).write(draft, encoding="utf-8", xml_declaration=True)

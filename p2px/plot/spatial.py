@@ -115,8 +115,8 @@ def triangles_of(surface: Any) -> tuple[Indices, Floats]:
 
 
 def _levels(values: Floats, colours: ScalarMappable, levels: int | Sequence[float]) -> Floats:
-    if not isinstance(levels, int):
-        return np.array(levels, dtype=float)
+    if not isinstance(levels, int | np.integer):
+        return np.array(levels, dtype=float, ndmin=1)
     if levels < 1:
         raise ProblemError(f"levels must be a positive number or a list of values, not {levels}.")
     low, high = colours.get_clim()

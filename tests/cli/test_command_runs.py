@@ -114,6 +114,7 @@ def test_a_run_with_no_point_yet(capsys):
         (["plot", "my run", "--point", "5"], "the run has 5"),
         (["plot", "my run", "--component", "1"], "--point"),
         (["plot", "my run", "--point", "0", "-o", "a.gif"], "Leave out --point"),
+        (["plot", "my run", "--point", "0", "-y", "l2"], "Leave out -y"),
         (["export", "my run", "--branch", "1"], "no branch 1"),
         (["report", "my run", "-o", "my run"], "Cannot write"),
     ],
@@ -138,10 +139,11 @@ def test_export_is_read_back_with_its_numbers_and_modes():
 
 @pytest.mark.render
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron", "hexahedron"])
-def test_export_of_a_trajectory_has_its_frames_at_their_times(cell):
+def test_export_of_a_trajectory_has_its_frames_at_their_times(cell, capsys):
     solid = cell.endswith("hedron")
     create = mesh.create_unit_cube if solid else mesh.create_unit_square
     domain = create(MPI.COMM_WORLD, *[2] * (2 + solid), mesh.CellType[cell])
+    domain.geometry.x[:, 0] *= -1  # so that hexahedra are left-handed too
     space = BareSpace(fem.functionspace(domain, ("Lagrange", 2, (2,))))
     arrays = {"u": space.interpolate(lambda x: x[:2] ** 2)}
     steps = [
@@ -149,9 +151,11 @@ def test_export_of_a_trajectory_has_its_frames_at_their_times(cell):
         for t, kept in [(0.0, arrays), (0.1, NotKept()), (0.25, arrays)]
     ]
     save("flow", steps, header={"options": {}}, content="trajectory")
+    assert main(["plot", "flow", "--point", "1"]) == 1
+    assert "--point 0" in capsys.readouterr().err
     assert main(["export", "flow", "-o", "out"]) == 0
     grids = series("out/flow.pvd")
     assert list(grids) == [0, 0.25]
     np.testing.assert_allclose(grids[0.25]["u_1"], grids[0.25].points[:, 1] ** 2, atol=1e-13)
     sizes = grids[0].compute_cell_sizes()["Volume" if solid else "Area"]
-    assert np.abs(sizes).sum() == pytest.approx(1)
+    assert sizes.sum() == pytest.approx(1)  # volumes have a sign

@@ -1,4 +1,5 @@
 import matplotlib as mpl
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from handmade import box, point, polygon, s_curve
@@ -123,6 +124,16 @@ def test_the_legend_hides_no_curve(ax):
     assert corner[1] > 1
 
 
+def test_the_legend_hides_no_curve_after_its_panel_has_shrunk():
+    with plot.figure() as [ax]:
+        plot.diagram(polygon((0, 0, "regular", 0), (1, 1, "regular", 1)), labels="a" * 16, ax=ax)
+        ax.set(xlabel="x" + 6 * "\n", ylabel="y" + 6 * "\n")
+    ax.figure.draw_without_rendering()
+    diagonal = ax.transData.transform(np.linspace((0, 0), (1, 1)))
+    assert ax.get_legend().get_window_extent().count_contains(diagonal) == 0
+    plt.close(ax.figure)
+
+
 def test_coinciding_unstable_branches_still_look_dashed(tmp_path):
     starts = np.linspace(0, 0.03, 6)
     copies = [polygon((start, 0, "regular", 1), (1, 0, "regular", 1)) for start in starts]
@@ -144,8 +155,6 @@ def test_names_stay_text_and_labels_may_be_mathematics(tmp_path):
 
 
 def test_settings_and_open_figures_are_left_alone(tmp_path):
-    import matplotlib.pyplot as plt
-
     with mpl.rc_context({"axes.labelsize": 17}):
         before = dict(mpl.rcParams.copy()), plt.get_fignums()
         ax = plot.diagram(s_curve(), file=tmp_path / "a.pdf")

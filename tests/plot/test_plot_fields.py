@@ -105,7 +105,12 @@ def test_isosurfaces_of_the_distance_are_spheres_and_the_outer_one_is_cut_open()
 @pytest.mark.render
 @pytest.mark.parametrize(
     ("options", "share"),
-    [({"style": "slices"}, 0.5), ({"style": "boundary"}, 1.0), ({"levels": [0.25]}, 0.25)],
+    [
+        ({"style": "slices"}, 0.5),
+        ({"style": "boundary"}, 1.0),
+        ({"levels": [0.25]}, 0.25),
+        ({"levels": np.int64(1)}, 0.5),
+    ],
 )
 def test_solids_seen_along_x(options, share, ax):
     plot.solution(point(box(4, 4, 4), lambda x: x[0]), view=(0, 0), ax=ax, **options)
@@ -136,14 +141,16 @@ def test_sampling_is_exact_for_a_linear_field_and_knows_the_outside():
     np.testing.assert_allclose(((xy @ [1, 2])[indices] * weights).sum(axis=1), expected, atol=1e-12)
 
 
-@pytest.mark.parametrize(("part", "factor"), [("real", 3), ("imag", -4), ("abs", 5)])
-def test_modes_of_a_hopf_point_and_of_a_spectrum(part, factor, ax):
+@pytest.mark.parametrize(
+    ("kind", "part", "factor"), [("hopf", "real", 3), ("hopf", "imag", -4), ("bautin", "abs", 5)]
+)
+def test_modes_of_a_hopf_point_and_of_a_spectrum(kind, part, factor, ax):
     space = box(4)
     x = space.sample(lambda x: x[0])
-    hopf = point(space, lambda x: x[1], kind="hopf", arrays={"mode0": 3 * x, "mode1": -4 * x})
+    hopf = point(space, lambda x: x[1], kind=kind, arrays={"mode0": 3 * x, "mode1": -4 * x})
     spectrum = Spectrum(np.array([1, -1 - 2j]), space, [x, (3 - 4j) * x])
     plot.solution(hopf, mode=0, part=part, ax=ax)
-    assert ax.get_title() == "Hopf point, lam = 1"
+    assert ax.get_title() == f"{kind.title()} point, lam = 1"
     plot.solution(spectrum, mode=1, part=part, ax=ax)
     assert ax.get_title() == "growth rate −1 − 2i"
     np.testing.assert_allclose([line.get_ydata() for line in ax.lines], [factor * x] * 2)

@@ -57,6 +57,25 @@ def test_errors_of_rank_0_reach_all(branch, shared_path):
         plot.diagram(branch, y="max", ax=ax)
 
 
+@pytest.mark.parametrize("rank", [0, -1])
+@pytest.mark.parametrize("then", ["solution", "diagram", "nothing"])
+def test_an_error_of_one_rank_in_a_block_ends_it_on_all(rank, then, branch, shared_path):
+    def draw():
+        with plot.figure(shared_path / "a.png") as [ax]:
+            plot.diagram(branch, y="max", legend=False, ax=ax)
+            if comm.rank == rank % comm.size:
+                raise LookupError("mine")
+            if then == "solution":
+                plot.solution(branch[0], ax=ax)
+            elif then == "diagram":
+                plot.diagram(branch, y="max", ax=ax)
+
+    with pytest.raises(LookupError, match="mine"):
+        draw()
+    assert comm.allgather(then) == [then] * comm.size  # the ranks are still in step
+    assert not (shared_path / "a.png").exists()
+
+
 def test_a_movie(branch, shared_path):
     plot.movie(branch, y="max", file=shared_path / "a.gif", dpi=40)
     with Image.open(shared_path / "a.gif") as movie:

@@ -7,13 +7,13 @@ from importlib.resources import files
 from string import Template
 from typing import Any
 
-from p2px.plot import canvas
+from p2px.plot.output import File, replacing
 from p2px.plot.report import content
 
 
 def write(
     results: Mapping[str, Any],
-    file: canvas.File,
+    file: File,
     *,
     x: str | None = None,
     y: str | None = None,
@@ -32,5 +32,5 @@ def write(
         plotly=get_plotlyjs(),
         script=(assets / "page.js").read_text("utf-8"),
     )
-    with canvas.replacing(file) as draft:
+    with replacing(file) as draft:
         draft.write_text(page, encoding="utf-8", errors="replace")

@@ -49,7 +49,7 @@ class Album:
         points = [branch[index] for index in curves.frames(branch)]
         if not points:
             return {}
-        first = _snapshot(points[0])
+        first = points[0]._state.snapshot()
         shape = geometry.shape(first)
         fewest, most = _SAMPLES[shape]
         meshes = len({id(point._state.space) for point in points})
@@ -68,7 +68,7 @@ class Album:
         }
 
     def _field(self, point: Point, count: int) -> dict[str, Any]:
-        snapshot, key = _snapshot(point), (id(point._state.space), count)
+        snapshot, key = point._state.snapshot(), (id(point._state.space), count)
         if key not in self._samplings:
             # Meshes follow each other along a branch, so an earlier one is done with.
             self._samplings = {k: v for k, v in self._samplings.items() if k[0] == key[0]}
@@ -86,12 +86,6 @@ class Album:
             packed = _pack(np.nan_to_num(levels, nan=outside), dtype)
             components.append({"scale": scale, "low": low, "high": high, "levels": packed})
         return {"view": number, "components": components}
-
-
-def _snapshot(point: Point) -> Snapshot:
-    snapshot = point._state.space.snapshot(point._state.arrays["u"])
-    assert snapshot is not None  # a loaded run is whole
-    return snapshot
 
 
 def _pack(array: NDArray[Any], dtype: str) -> str:
