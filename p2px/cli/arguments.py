@@ -5,6 +5,7 @@ from collections.abc import Callable
 from math import inf
 from pathlib import Path
 
+from p2px import __version__
 from p2px.cli import doctor, examples, runs
 
 _FIRST_STEPS = """first steps:
@@ -29,9 +30,10 @@ def parser() -> ArgumentParser:
         prog="p2px",
         description="Continuation and bifurcation analysis of PDEs on FEniCSx.",
         epilog=_FIRST_STEPS,
+        allow_abbrev=False,  # a new flag would break the scripts that shorten an old one
         formatter_class=RawDescriptionHelpFormatter,
     )
-    top.add_argument("--version", action="version", version=f"p2px {doctor.own_version()}")
+    top.add_argument("--version", action="version", version=f"p2px {__version__}")
     commands = top.add_subparsers(title="commands", metavar="COMMAND")
     top.set_defaults(run=lambda _: top.exit(2, top.format_help()))
 
@@ -43,6 +45,7 @@ def parser() -> ArgumentParser:
             help=summary,
             description=f"{summary[0].upper()}{summary[1:]}.",
             epilog=epilog,
+            allow_abbrev=False,
             formatter_class=RawDescriptionHelpFormatter,
         )
         added.set_defaults(run=run)
@@ -109,8 +112,8 @@ def _add_output(sub: ArgumentParser, meaning: str, what: str = "FILE") -> None:
 
 
 def _add_axes(sub: ArgumentParser) -> None:
-    sub.add_argument("-x", "--x", metavar="NAME", help="the parameter or output on the x axis")
-    sub.add_argument("-y", "--y", metavar="NAME", help="the same on the y axis (default: l2)")
+    sub.add_argument("-x", metavar="NAME", help="the parameter or output on the x axis")
+    sub.add_argument("-y", metavar="NAME", help="the same on the y axis (default: l2)")
 
 
 def _component(text: str) -> int | str:

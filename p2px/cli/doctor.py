@@ -13,10 +13,11 @@ import sysconfig
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import suppress
-from importlib import metadata
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
+
+from p2px import __version__
 
 OK, NOTE, FAULT = "ok", "note", "FAULT"
 
@@ -61,17 +62,9 @@ def run(options: Namespace) -> int:
     return int(faults > 0)
 
 
-def own_version() -> str:
-    """The version of the installed p2px."""
-    try:
-        return metadata.version("p2px")
-    except metadata.PackageNotFoundError:
-        return "(not installed)"
-
-
 def findings() -> Iterator[Finding]:
     """All checks."""
-    yield Finding(OK, "p2px", f"{own_version()} in {Path(__file__).parents[1]}")
+    yield Finding(OK, "p2px", f"{__version__} in {Path(__file__).parents[1]}")
     yield Finding(OK, "Python", f"{platform.python_version()} at {sys.executable}")
     facts: dict[str, Any] = {}
     while missing := [module for module in _LIBRARIES if module not in facts]:

@@ -47,6 +47,7 @@ def test_copying_never_loses_an_edit(installed, capsys):
         ([], 2),
         (["draw"], 2),
         (["info"], 2),
+        (["info", "run", "--salv"], 2),
         (["export", "run", "--every", "0"], 2),
         (["report", "run", "--size", "nan"], 2),
     ],
