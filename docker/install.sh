@@ -15,7 +15,7 @@ install_stack() {
         python3-gmsh python3-pyvista python3-h5py python3-matplotlib python3-scipy python3-plotly \
         python3-pytest python3-pytest-xdist python3-hypothesis \
         python3-pip python3-setuptools python3-hatchling python-is-python3 \
-        python3-dev gcc libc6-dev libopenblas0-serial openmpi-bin libosmesa6 ca-certificates
+        python3-dev gcc libc6-dev libopenblas0-serial openmpi-bin ca-certificates
     apt-get clean
     rm -rf /var/lib/apt/lists/*
     id p2px >/dev/null 2>&1 || useradd --create-home --uid 1000 p2px
