@@ -23,10 +23,12 @@ def test_the_turing_point_the_hexagons_and_both_folds(example):
 
 @pytest.mark.slow
 def test_the_script_gives_the_same_tables_on_1_2_and_3_ranks(mpirun, tmp_path):
+    """On a coarser mesh. `.ci/run installs` runs the script as it is, and checks its folds."""
+    script = f"import runpy; runpy.run_path({str(SCRIPT)!r})['main'](cells=(9, 5))"
     tables = []
     for ranks in (1, 2, 3):
         (folder := tmp_path / str(ranks)).mkdir()
-        output = mpirun(ranks, SCRIPT, cwd=folder, timeout=400).stdout
+        output = mpirun(ranks, script, cwd=folder, timeout=400).stdout
         printed = re.findall(r"lambda = (\d\.\d{6})$", output, re.MULTILINE)
         assert list(map(float, printed)) == pytest.approx(FOLDS, abs=2e-5)
         assert (folder / "schnakfold.png").stat().st_size
