@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 import ufl
 
-from p2px.analysis import deflation_guesses
 from p2px.analysis.checks import a_problem, parameter_values, positive, whole
-from p2px.analysis.deflated import APART, Deflated, is_genuine
-from p2px.analysis.deflation_guesses import Guess
+from p2px.analysis.deflation.deflated import APART, Deflated, is_genuine
+from p2px.analysis.deflation.scouting import Guess, around
 from p2px.analysis.guesses import values_of
 from p2px.analysis.likeness import Likeness
-from p2px.analysis.newton import Newton
+from p2px.analysis.newton import Newton, require_determined
 from p2px.analysis.solve import as_point, dormant_at
 from p2px.continuation.corrector import DEFAULT_TOLERANCE
 from p2px.errors import ConvergenceError, ProblemError
@@ -128,7 +127,7 @@ class _Search:
             equations, y = self._prepared(start)
             with equations:
                 try:
-                    Newton(equations, self._tol).inverse(equations.linearise(y), check=True)
+                    require_determined(equations.linearise(y), equations.constrained)
                     self._scale = Probe(equations, y).units({}).field
                     return
                 except ConvergenceError as error:
@@ -143,7 +142,7 @@ class _Search:
             centre = Guess(self._free(centre), dict(centre.parameters))
         equations, y = self._prepared(centre)
         with equations, suppress(ConvergenceError):
-            promising, blind = deflation_guesses.around(equations, y, self._scale, point)
+            promising, blind = around(equations, y, self._scale, point)
             self._promising += promising
             self._blind += blind
 
