@@ -89,8 +89,8 @@ class Flow:
             # A speed's column grows with the pattern, as the generator does.
             norms = self.pencil.field.norm(np.array([rows, old.rows]))
             growth = np.where(norms.all(axis=0), norms[0] / norms[1], 1.0)[:, None]
-            new = Bordered(old.core, growth * old.columns, rows, old.corner)
-            new._solved, self._operator = [growth * old.solved_columns], new
+            columns, solved = growth * old.columns, growth * old.solved_columns
+            self._operator = Bordered(old.core, columns, rows, old.corner, solved_columns=solved)
         return defect
 
     def factorise(self, y: Array, shift: float) -> None:
