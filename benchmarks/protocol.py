@@ -12,7 +12,7 @@ import time
 from contextlib import contextmanager
 from pathlib import Path
 
-# Steps are ds² = dλ² + WEIGHT mean(du²) = STEP².
+# Steps are ds² = dλ² + WEIGHT mean(|du|²) = STEP².
 WEIGHT = 100
 RESIDUAL = 1e-8
 EIGENVALUES = 6

@@ -70,7 +70,8 @@ class Script:
         raise RuntimeError("Newton's method did not converge")
 
     def steps(self, step):
-        weights = np.append(np.full(self.u.size, protocol.WEIGHT / self.u.size), 1)
+        nodes = self.u.size / self.model.u.function_space.dofmap.index_map_bs
+        weights = np.append(np.full(self.u.size, protocol.WEIGHT / nodes), 1)
         self.assemble()
         direction = np.sign(step) * np.append(-self.solve(self.vector(self.G_lam)), 1)
         while True:

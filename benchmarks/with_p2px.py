@@ -37,8 +37,9 @@ def complete(found):
 
 def measure(size, prepare, run):
     """Time `run(prepare(size))`, after a small rehearsal. Gives the measurements and the branch."""
-    complete(run(prepare(min(size, REHEARSAL))))
-    point = prepare(size)
+    point = prepare(min(size, REHEARSAL))
+    complete(run(point))
+    point = prepare(size) if size > REHEARSAL else point
     MPI.COMM_WORLD.Barrier()
     with protocol.clock() as result:
         found = complete(run(point))
