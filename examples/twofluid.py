@@ -76,7 +76,8 @@ def main(cells=(10, 8), degree=3):
         print(f"Hopf point at delta = {hopf['delta']:.7f}, with frequency {frequency:.7f}")
         print(f"wave at delta = 0.159: s = {wave['s']:.7f}")
 
-    with p2px.plot.figure("twofluid.png", rows=2, columns=2) as (time, diagram, first, second):
+    with p2px.plot.figure("twofluid.png", rows=2, columns=2, size=(9, 7.6)) as axes:
+        time, diagram, first, second = axes
         norm, labels = r"$\|(u_1, u_2, V)\|$", ["rest", "waves", "lopsided waves"]
         p2px.plot.diagram(growth, xlabel="$t$", ylabel=norm, title=r"$\delta = 0.159$", ax=time)
         p2px.plot.diagram(
