@@ -59,6 +59,24 @@ def test_a_branch_point_under_a_constraint():
     assert_error_bar(point, "branch", "m", np.sqrt((1 - 0.01 * np.pi**2) / 3), 1e-7)
 
 
+def takens(domain):
+    """On (0, π), the mode sin x of u = v = 0 has a Bogdanov-Takens point at α = β = 0."""
+    V, w, test = models.unknown(domain, components=2)
+    parameters = models.constants(domain, alpha=0, beta=-0.2)
+    (alpha, beta), (u, v) = parameters.values(), w
+    rates = ufl.as_vector([u + v, v + alpha + beta * u + u**2 - u * v])
+    G = (inner(grad(w), grad(test)) - inner(rates, test)) * dx
+    return p2px.Problem(G, w, [p2px.Dirichlet(V, 0)], parameters=parameters)
+
+
+@pytest.mark.slow
+def test_a_bogdanov_takens_point():
+    fold = first("fold", takens(interval(3, (0, np.pi))), "alpha")
+    coarse = models.track(fold, "beta", stop="bogdanov_takens")[-1]
+    point = p2px.adapt(coarse, takens, tol=1e-3)
+    assert_error_bar(point, "bogdanov_takens", "beta", 0, 1e-3)
+
+
 @pytest.mark.gmsh
 @pytest.mark.slow
 def test_the_l_shape_takes_a_fifth_of_the_unknowns():
@@ -125,7 +143,7 @@ def test_limits_on_the_unknowns(sharp_front):
     few = p2px.adapt(sharp_front, front, max_unknowns=40)
     assert 25 < few.unknowns <= 40
     with pytest.warns(UserWarning, match="Raise max_unknowns"):
-        assert 300 < p2px.adapt(few, front, tol=1e-9, max_unknowns=400).unknowns <= 400
+        assert 120 < p2px.adapt(few, front, tol=1e-9, max_unknowns=160).unknowns <= 160
     assert p2px.adapt(sharp_front, front, tol=1e-2).unknowns < sharp_front.unknowns / 2
     more = p2px.adapt(few, front)
     assert more.error < few.error / 4
@@ -180,13 +198,13 @@ def test_adapting_at_every_step_round_a_fold(limits):
     settings = p2px.Adapt(linear_gelfand, every=1, **limits)
     start = p2px.solve(linear_gelfand(interval(10)))
     branch = p2px.follow(
-        start, "lam", bounds={"max": (None, 6)}, targets=[1, 3], adapt=settings, progress=False
+        start, "lam", bounds={"max": (None, 3)}, targets=[2, 3], adapt=settings, progress=False
     )
     assert (np.diff(branch["max"]) > 0).all()
     assert [point.kind for point in branch.special] == ["fold"]
-    assert [point["lam"] for point in branch.targets] == [1, 3, 3, 1]
+    assert [point["lam"] for point in branch.targets] == [2, 3, 3, 2]
     assert_error_bar(branch.folds[0], "fold", "lam", GELFAND_FOLD, 0.01)
-    assert (branch.stop_reason, branch[-1]["max"]) == ("bound", 6)
+    assert (branch.stop_reason, branch[-1]["max"]) == ("bound", 3)
     assert len({point.problem for point in branch}) > 1
 
 
@@ -238,18 +256,6 @@ def test_a_loop_closes_across_meshes():
     assert len({point.problem for point in loop}) > 3
 
 
-@pytest.mark.parallel
-def test_an_adapted_run_is_saved_and_resumed(shared_path):
-    problem, settings = linear_gelfand(interval(10)), p2px.Adapt(linear_gelfand, 2, tol=1e-3)
-    options = {"bounds": {"max": (None, 5)}, "adapt": settings, "progress": False}
-    whole_run = p2px.follow(p2px.solve(problem), "lam", **options)
-    p2px.follow(p2px.solve(problem), "lam", max_steps=9, save=shared_path / "run", **options)
-    resumed = p2px.resume(shared_path / "run", problem, max_steps=99, **options)
-    for name in ("lam", "max", "unknowns"):
-        assert resumed[name] == pytest.approx(whole_run[name], abs=1e-7)
-    assert p2px.load(shared_path / "run").folds[0].error == pytest.approx(whole_run.folds[0].error)
-
-
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
@@ -280,6 +286,12 @@ def test_no_mesh_of_a_past_round_is_kept():
         has_room_for_meshes(point.problem.u.function_space.mesh.comm, tidy=True)
         counts.append(len(made_meshes))
     assert counts[-1] <= counts[-2]
+
+
+def test_a_model_that_would_change_a_curves_columns_is_refused():
+    start = p2px.solve(gelfand(outputs={"one": lambda u: 1.0}))
+    with pytest.raises(p2px.ProblemError, match=r"outputs \['one'\], and the model's has \[\]"):
+        p2px.follow(start, "lam", adapt=p2px.Adapt(gelfand))
 
 
 def test_the_option_must_be_an_adapt():

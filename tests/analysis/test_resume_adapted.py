@@ -29,6 +29,7 @@ def test_a_run_that_adapts_on_the_way_is_resumed(shared_path):
         partly = p2px.load(shared_path / "whole", first_problem())
     assert (partly[0].problem is None, partly[-1].problem is None) == (False, True)
     fold = p2px.load(shared_path / "whole", first_problem(), model=models.gelfand).folds[0]
+    assert fold.error == whole.folds[0].error > 0
     finer = p2px.adapt(fold, models.gelfand, tol=1e-6)
     assert finer["lam"] == pytest.approx(models.GELFAND_FOLD, abs=3e-6)
 

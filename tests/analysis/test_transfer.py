@@ -74,6 +74,7 @@ def test_a_cusp_is_found_again():
     moved = p2px.transfer(cusp, problem(100))
     assert moved.kind == "cusp"
     assert (moved["lam"], moved["force"]) == pytest.approx((1, 0), abs=1e-7)
+    assert p2px.transfer(cusp, cusp.problem)["lam"] == pytest.approx(cusp["lam"], abs=1e-9)
 
 
 @pytest.fixture(scope="module")

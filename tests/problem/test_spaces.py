@@ -69,19 +69,16 @@ def test_edge_elements():
     assert p2px.spectrum(point, 3, near=-2.4).values == pytest.approx([-2, -2, -3], rel=1e-3)
 
 
-@pytest.mark.slow
-def test_stokes_with_a_constraint_on_the_pressure():
-    """G_u is singular, and the mass does not act on its kernel. The least eigenvalue of Stokes on
-    the unit square is 52.344691, the buckling load of a clamped plate."""
-    domain = models.rectangle((10, 10))
-    velocity = basix.ufl.element("Lagrange", "quadrilateral", 2, shape=(2,))
-    pressure = basix.ufl.element("Lagrange", "quadrilateral", 1)
+def stokes(domain):
+    """On Taylor-Hood elements."""
+    velocity = basix.ufl.element("Lagrange", "triangle", 2, shape=(2,))
+    pressure = basix.ufl.element("Lagrange", "triangle", 1)
     V = fem.functionspace(domain, basix.ufl.mixed_element([velocity, pressure]))
     w, parameters = fem.Function(V), models.constants(domain, lam=40, leak=0)
     (u, p), (v, q), (lam, leak) = ufl.split(w), ufl.TestFunctions(V), parameters.values()
     G = (inner(grad(u), grad(v)) + (inner(u, u) - lam) * inner(u, v)) * dx(degree=5)
     G -= (p * ufl.div(v) + (ufl.div(u) - leak) * q) * dx(degree=5)
-    problem = p2px.Problem(
+    return p2px.Problem(
         G,
         w,
         [p2px.Dirichlet(V.sub(0), 0)],
@@ -89,8 +86,17 @@ def test_stokes_with_a_constraint_on_the_pressure():
         constraints={"leak": p * dx},
         mass=inner(ufl.TrialFunctions(V)[0], v) * dx,
     )
-    (point,) = follow(p2px.solve(problem), "lam", bounds=(40, 60)).special
-    assert point["lam"] == pytest.approx(52.344691, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_stokes_with_a_constraint_on_the_pressure():
+    """G_u is singular, and the mass does not act on its kernel. The least eigenvalue of Stokes on
+    the unit square is 52.344691, the buckling load of a clamped plate."""
+    crossed = {"cell_type": mesh.CellType.triangle, "diagonal": mesh.DiagonalType.crossed}
+    start = p2px.solve(stokes(models.rectangle((4, 4), **crossed)))
+    (coarse,) = follow(start, "lam", bounds=(40, 60)).special
+    point = p2px.adapt(coarse, stokes, tol=0.04)
+    assert point.error / 3 < point["lam"] - 52.344691 < point.error < 0.04
     branch = follow(p2px.switch(point)[0], "lam", bounds=(40, 55))
     assert (branch.special, set(branch["unstable"])) == ([], {0})
 

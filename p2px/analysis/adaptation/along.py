@@ -13,9 +13,10 @@ import numpy as np
 
 from p2px.analysis import restart, stretch
 from p2px.analysis.adaptation.rounds import Rounds
+from p2px.analysis.adaptation.settings import Adapt
+from p2px.analysis.relocating import carried, turned_back, with_notes
 from p2px.analysis.stretch import Course, Points
-from p2px.analysis.transfer import carried, with_notes
-from p2px.errors import ConvergenceError
+from p2px.errors import ConvergenceError, ProblemError
 from p2px.problem.meshes.resources import TooManyMeshesError
 from p2px.results.point import Point
 from p2px.statistics import Statistics
@@ -26,7 +27,7 @@ _PATIENCE = 8  # steps for which a change of mesh may wait
 
 def from_start(course: Course, start: Point, leg: int) -> Points:
     """As `stretch.from_start`."""
-    Rounds(start, course.options.adapt, along=True).reference_problem()  # a bad model fails now
+    _check_model(start, course.options.adapt)
     points = stretch.from_start(course, start, leg)
     with closing(points):
         origin = next(points)
@@ -38,6 +39,18 @@ def onward(course: Course, origin: Point, ends: Sequence[Point]) -> Points:
     """As `stretch.onward`."""
     remesher = _Remesher(course, origin, ends[-1]._state.notes["memory"].get("due", 1))
     return (yield from remesher.adapting(remesher.onward(ends)))
+
+
+def _check_model(start: Point, settings: Adapt) -> None:
+    """A bad model fails before the first step, and so does one that would change the columns."""
+    problem = Rounds(start, settings, along=True).reference_problem()
+    for what in ("parameters", "constraints", "outputs"):
+        own, made = (sorted(getattr(each, what)) for each in (start.problem, problem))
+        if own != made:
+            raise ProblemError(
+                f"The start's problem has the {what} {own}, and the model's has {made}. Build the "
+                "start's problem with the model."
+            )
 
 
 class _Remesher:
@@ -131,33 +144,17 @@ class _Remesher:
         if None not in (moved.unstable, point.unstable) and moved.unstable != point.unstable:
             return False
         name = self._course.parameter
-        if (
-            np.prod([each._state.notes["rates"]["tangent"][name] for each in (moved, point)])
-            < -1e-12 * point._state.notes["units"]["parameters"][name] ** 2
-        ):
+        headings = [each._state.notes["rates"]["tangent"][name] for each in (moved, point)]
+        if np.prod(headings) < -1e-12 * restart.stored_units(point).parameters[name] ** 2:
             return False
         # One step back on the new mesh must be just as uneventful.
-        state = moved._state
-        rates = {name: -rate for name, rate in state.notes["rates"]["tangent"].items()}
-        arrays = {**state.arrays, "tangent": -state.arrays["tangent"]}
-        turned = with_notes(
-            replace(moved, _state=replace(state, arrays=arrays)),
-            rates={**state.notes["rates"], "tangent": rates},
-            memory={
-                **state.notes["memory"],
-                "steps": 1,
-                "limit": state.notes["memory"]["step"] / 2,
-            },
-        )
         options = replace(
             self._course.options, targets=(), max_steps=2, predictors=1, eigenvalues=0
         )
-        with closing(
-            stretch.onward(
-                replace(self._course, options=options, statistics=Statistics()), turned, [turned]
-            )
-        ) as back:
-            return all(other.kind == self._course.kind for other in back)
+        course = replace(self._course, options=options, statistics=Statistics())
+        turned = turned_back(moved)
+        with closing(stretch.onward(course, turned, [turned])) as back:
+            return all(other.kind == course.kind for other in back)
 
     def _say(self, message: str, point: Point, topic: str | None = None) -> None:
         name = self._course.parameter

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from p2px.analysis import restart
-from p2px.analysis.transfer import carried, converged
+from p2px.analysis.relocating import carried, converged
 from p2px.linalg.kernel import as_rows, near_kernel
 from p2px.linalg.layout import Array
 from p2px.linalg.paired import ComplexShifted
@@ -57,10 +57,8 @@ def estimate(point: Point, finer: Problem, across: bool) -> Estimate:
         change = indicator.distance(finer, reference._state.arrays["u"], arrays["u"])
         size = point["l2"]
     else:
-        change, size = (
-            _parameter_change(point, reference),
-            abs(point[restart.free_parameter(point)]),
-        )
+        change = _parameter_change(point, reference)
+        size = abs(point[restart.free_parameter(point)])
     error = _SAFETY * change
     return Estimate(replace(point, error=error), reference, error, change <= _SOLVER_NOISE * size)
 
@@ -89,11 +87,8 @@ def _adjoint_modes(point: Point) -> list[Array]:
     ) as equations:
         y = equations.state(point._state.arrays["u"], point.parameters)
         equations.anchor(y)
-        pencil, modes, rate = (
-            equations.linearise(y),
-            stored_modes(equations, point),
-            notes["units"]["rate"],
-        )
+        pencil, modes = equations.linearise(y), stored_modes(equations, point)
+        rate = notes["units"]["rate"]
         if pencil.jacobian.is_symmetric and not point.frequency:
             return []
         operator = shifted(pencil, SHIFT * rate)

@@ -5,7 +5,7 @@ from typing import Any
 
 from p2px.analysis.adaptation.estimate import Estimate, estimate
 from p2px.analysis.adaptation.settings import Adapt
-from p2px.analysis.transfer import carried, converged, watch_of
+from p2px.analysis.relocating import carried, converged, watch_of
 from p2px.errors import ProblemError
 from p2px.parallel import together
 from p2px.problem.meshes.bisection import Forest
