@@ -82,6 +82,12 @@ def check_continuable(run: reader.Run) -> None:
                     f"problem has {now}. Give it the same ones in the same order, or load the run "
                     "and follow its last point."
                 )
+        for index in _spread(_usable(part)):
+            if changed := fingerprint.changed_outputs(part.points[index]):
+                raise StorageError(
+                    f"The outputs {changed} are not defined as in the run in {run.log.folder}. "
+                    "Give it the same ones, or load the run and follow its last point."
+                )
 
 
 class _Binder:
@@ -127,7 +133,7 @@ def _compare_parameters(log: reader.Log, problem: Problem) -> None:
 
 
 def _check_points(run: reader.Run) -> None:
-    usable = [i for i, p in enumerate(run.points) if p.problem is not None and p._state.arrays]
+    usable = _usable(run)
     special = [i for i in usable if run.points[i].kind != run.log.header.get("kind", "regular")]
     marked = [i for i in usable if "fingerprint" in run.log.points[i]]
     for index in sorted({*_spread(usable), *_spread(special)}):
@@ -136,6 +142,10 @@ def _check_points(run: reader.Run) -> None:
         fingerprint.check_solves(point, f"the point at {values}")
     for index in _spread(marked):
         fingerprint.compare(run.points[index], run.log.points[index]["fingerprint"])
+
+
+def _usable(run: reader.Run) -> list[int]:
+    return [i for i, p in enumerate(run.points) if p.problem is not None and p._state.arrays]
 
 
 def _spread(indices: list[int]) -> list[int]:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from os import PathLike
 from typing import Any, Self
-from weakref import WeakKeyDictionary, WeakSet
+from weakref import WeakKeyDictionary
 
 from p2px.parallel import on_root, together
 from p2px.problem import fingerprint, portable
@@ -39,7 +39,7 @@ class Recorder:
         self._folder, self._comm = together(comm, lambda: folder.absolute(path)), comm
         self._content, self._header, self._overwrite = content, storable(header), overwrite
         self._meshes: WeakKeyDictionary[Any, tuple[int, portable.Placement]] = WeakKeyDictionary()
-        self._marked: WeakSet[Any] = WeakSet()
+        self._counts: WeakKeyDictionary[Any, int] = WeakKeyDictionary()
         self._branches = 0
 
     def __enter__(self) -> Self:
@@ -65,9 +65,11 @@ class Recorder:
             number = self._writer.add_mesh(view.owned_layout(), portable.describe(view))
             self._meshes[space] = number, portable.Placement(view)
         mark = None
-        if point.problem is not None and point._state.arrays and space not in self._marked:
-            mark = fingerprint.take(point)
-            self._marked.add(space)
+        if point.problem is not None and point._state.arrays:
+            self._counts[space] = count = self._counts.get(space, 0) + 1
+            # The first alone would not do: a term may vanish there, with its parameter.
+            if count.bit_count() == 1:
+                mark = fingerprint.take(point)
         return self._writer.add_point(point, *self._meshes[space], mark)
 
     def finish(self, stop_reason: str, statistics: Statistics) -> None:

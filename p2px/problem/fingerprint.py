@@ -9,6 +9,7 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+import ufl
 
 from p2px.linalg.layout import Array
 from p2px.problem.conditions import Phase
@@ -17,6 +18,7 @@ from p2px.problem.matching import MismatchError
 from p2px.results.point import Point
 
 _PUSH = 1e-2  # of the solution's size
+_SAME = 1e-6  # relative
 
 
 def take(point: Point, size: float | None = None) -> dict[str, Any]:
@@ -24,15 +26,16 @@ def take(point: Point, size: float | None = None) -> dict[str, Any]:
     space, u = point.problem._space, point._state.arrays["u"]
     size = size or _size(point, u)
     push = _PUSH * size * _smooth_shape(space)
+    mass = None
     # Where G is not defined the result is NaN, which agrees with everything.
     with _equations(point) as equations, np.errstate(all="ignore"):
-        y = equations.state(u, point.parameters)
-        pushed = y + equations.state(push, {})
-        change = (equations.residual(pushed) - equations.residual(y))[: equations.size]
-        terms = push[space.free] * change
-        work, scale = space.comm.allreduce(np.array([terms.sum(), abs(terms).sum()])).tolist()
+        y, direction = equations.state(u, point.parameters), equations.state(push, {})
+        change = equations.residual(y + direction) - equations.residual(y)
+        response = _tested(equations, push, change)
+        if point.problem.mass is not None:  # another weight, or a skew form would give zero
+            mass = _tested(equations, push**2, equations.mass_action(y, direction))
     constraints = sorted(point.problem.constraints)
-    return {"constraints": constraints, "size": size, "work": work, "scale": scale}
+    return {"constraints": constraints, "size": size, **response, "mass": mass}
 
 
 def compare(point: Point, saved: Mapping[str, Any]) -> None:
@@ -43,12 +46,34 @@ def compare(point: Point, saved: Mapping[str, Any]) -> None:
             f"the constraints are on {saved['constraints']} in the run, "
             f"and on {now['constraints']} now"
         )
-    difference = abs(now["work"] - saved["work"])
-    if difference > 1e-6 * saved["scale"]:
+    if _differs(now, saved):
         raise MismatchError(
-            f"the points solve G = 0, but G differs next to them, by {difference:.1e} on a scale "
-            f"of {saved['scale']:.1e}. A coefficient or a term has changed"
+            "the points solve G = 0, but G differs next to them, by "
+            f"{abs(now['work'] - saved['work']):.1e} on a scale of {saved['scale']:.1e}. A "
+            "coefficient or a term has changed"
         )
+    mass, saved_mass = now["mass"], saved.get("mass", now["mass"])
+    if (mass is None) != (saved_mass is None):
+        raise MismatchError(f"only the {'problem' if mass else 'run'} has mass=")
+    if mass and _differs(mass, saved_mass):
+        raise MismatchError("the mass form has changed, and with it the growth rates")
+
+
+def changed_outputs(point: Point) -> list[str]:
+    """The outputs whose forms no longer give the point's values. Collective."""
+    problem, u = point.problem, point._state.arrays["u"]
+    names = [name for name, output in problem.outputs.items() if isinstance(output, ufl.Form)]
+    with _equations(point) as equations:
+        y = equations.state(u, point.parameters)
+        now = equations.measure(y, names)
+        # An output may be zero up to rounding. Its answer to noise tells what is small for it.
+        y[: equations.size] += _SAME * _size(point, u) * problem._space.random(0)
+        noisy = equations.measure(y, names)
+    return [
+        name
+        for name in names
+        if abs(now[name] - point[name]) > _SAME * abs(point[name]) + abs(noisy[name] - now[name])
+    ]
 
 
 def check_solves(point: Point, label: str) -> None:
@@ -82,6 +107,17 @@ def _equations(point: Point) -> Equations:
     """Phase conditions refer to the previous point, so they are left out."""
     phases = [name for name, c in point.problem.constraints.items() if isinstance(c, Phase)]
     return Equations(point.problem, point.parameters, dormant=phases)
+
+
+def _tested(equations: Equations, weight: Array, assembled: Array) -> dict[str, float]:
+    """The product of a function with an assembled vector, and the size of its terms."""
+    terms = weight[equations.space.free] * assembled[: equations.size]
+    work, scale = equations.space.comm.allreduce(np.array([terms.sum(), abs(terms).sum()])).tolist()
+    return {"work": work, "scale": scale}
+
+
+def _differs(now: Mapping[str, float], saved: Mapping[str, float]) -> bool:
+    return abs(now["work"] - saved["work"]) > _SAME * saved["scale"]
 
 
 def _norm(equations: Equations, residual: Array) -> float:

@@ -4,6 +4,7 @@ import models
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem
 from saved_runs import OPTIONS, assert_same_table, cut_short
 
 import p2px
@@ -46,7 +47,7 @@ def hopf(**save):
 
 
 def hopf_curve(**save):
-    return p2px.track(hopf().hopf_points[0], "a", bounds=(2, 2.3), **QUIET, **save)
+    return p2px.track(hopf().hopf_points[0], "a", bounds=(2, 2.3), step=0.06, **QUIET, **save)
 
 
 def loop(**save):
@@ -62,7 +63,7 @@ def constrained(**save):
 
 def wave(**save):
     trivial = p2px.follow(p2px.solve(models.swift_hohenberg()), "lam", stop="branch", **QUIET)
-    return p2px.follow(p2px.switch(trivial[-1])[0], "lam", bounds=(-1, 0.3), **QUIET, **save)
+    return p2px.follow(p2px.switch(trivial[-1])[0], "lam", max_steps=14, **QUIET, **save)
 
 
 def stalling(**save):
@@ -140,11 +141,19 @@ def test_bad_options_leave_the_run_as_it_was(options, message, tmp_path):
 
 
 def test_other_outputs_can_be_loaded_but_not_resumed(tmp_path):
-    fold(save=tmp_path)
-    problem = models.gelfand(outputs={"sum": lambda u: 1.0})
-    assert p2px.load(tmp_path, problem)[-1].problem is problem
-    with pytest.raises(p2px.StorageError, match="'sum'"):
-        p2px.resume(tmp_path, problem, max_steps=50)
+    def with_mean(factor, name="mean"):
+        problem = models.gelfand()
+        weight = fem.Constant(problem.u.function_space.mesh, factor)
+        # The second is zero up to rounding.
+        outputs = {name: weight * problem.u * ufl.dx, "slope": problem.u.dx(0) * ufl.dx}
+        return problem.replace(outputs=outputs)
+
+    p2px.follow(p2px.solve(with_mean(1.0)), "lam", max_steps=3, save=tmp_path, **QUIET)
+    for problem, difference in [(with_mean(1.0, "sum"), "'sum'"), (with_mean(1.01), "not defined")]:
+        assert p2px.load(tmp_path, problem)[-1].problem is problem
+        with pytest.raises(p2px.StorageError, match=difference):
+            p2px.resume(tmp_path, problem, max_steps=4)
+    assert len(p2px.resume(tmp_path, with_mean(1.0), max_steps=4, **QUIET)) == 5
 
 
 @pytest.mark.parallel
@@ -211,9 +220,25 @@ def test_equations_that_are_undefined_next_to_the_start_are_saved_and_loaded(tmp
 
 
 def test_a_trivial_branch_of_other_equations_is_refused(tmp_path):
-    """u = 0 solves both, and the branch points are elsewhere."""
-    crossings(save=tmp_path)
+    """u = 0 solves both, they are alike at the start λ = 0, and their branch points differ."""
+    start = p2px.solve(models.allen_cahn())
+    p2px.follow(start, "lam", max_steps=3, save=tmp_path, **QUIET)
     problem = models.allen_cahn()
-    u, v = problem.u, problem.G.arguments()[0]
+    u, v, lam = problem.u, problem.G.arguments()[0], problem.parameters["lam"]
     with pytest.raises(p2px.StorageError, match="G differs next to them"):
-        p2px.load(tmp_path, problem.replace(G=problem.G + 0.01 * u * v * ufl.dx))
+        p2px.load(tmp_path, problem.replace(G=problem.G + 0.01 * lam * u * v * ufl.dx))
+
+
+def test_another_mass_is_refused(tmp_path):
+    def slowed(factor):
+        problem = models.allen_cahn()
+        V = problem.u.function_space
+        mass = fem.Constant(V.mesh, factor) * ufl.TrialFunction(V) * ufl.TestFunction(V) * ufl.dx
+        return problem.replace(mass=mass)
+
+    p2px.follow(p2px.solve(slowed(2.0)), "lam", max_steps=1, save=tmp_path, **QUIET)
+    assert p2px.load(tmp_path, slowed(2.0))[-1].problem is not None
+    with pytest.raises(p2px.StorageError, match="mass form has changed"):
+        p2px.load(tmp_path, slowed(2.001))
+    with pytest.raises(p2px.StorageError, match="only the run has mass="):
+        p2px.load(tmp_path, models.allen_cahn())
