@@ -15,7 +15,7 @@ from p2px.parallel import together
 from p2px.problem.calculus import contains
 from p2px.problem.conditions import Dirichlet
 from p2px.problem.nodes import Nodes, owned_size
-from p2px.problem.periodic import facets_on_sides
+from p2px.problem.periodic import axes_of, facets_on_sides
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Condition:
     dofs: Array
     """Those that this rank owns."""
     value: Any
-    """A UFL expression, an array of numbers, a function of x, or DOLFINx's `DirichletBC`."""
+    """A UFL expression, an array of numbers, or DOLFINx's `DirichletBC`."""
     parameters: tuple[str, ...]
     """Those in the value. A `DirichletBC` has at most one, and its value is that parameter."""
     component: tuple[int, ...] = ()
@@ -35,7 +35,7 @@ class Condition:
 
 
 def resolve(
-    bc: Any, u: Any, parameters: Mapping[str, Any], nodes: Nodes, axes: list[int], label: str
+    bc: Any, u: Any, parameters: Mapping[str, Any], nodes: Nodes, periodic: Any, label: str
 ) -> list[Condition]:
     """Find what a condition selects, and check it. Collective."""
     V = u.function_space
@@ -54,7 +54,7 @@ def resolve(
         )
     if isinstance(bc, Dirichlet):
         parts = _unmixed(bc, label)
-        conditions = [_from_own(part, u, parameters, nodes, axes, label) for part in parts]
+        conditions = [_from_own(part, u, parameters, nodes, periodic, label) for part in parts]
     else:
         dofs, owned = bc.dof_indices()
         conditions = [Condition(np.array(dofs[:owned]), bc, _parameter_in(bc, parameters))]
@@ -78,10 +78,8 @@ def _unmixed(bc: Dirichlet, label: str) -> list[Dirichlet]:
         first += rows.size
         if isinstance(value, ufl.core.expr.Expr):
             part = np.vectorize(lambda row: value[int(row)], otypes=[object])(rows).tolist()
-        elif isinstance(value, np.ndarray):
-            part = value[rows].tolist()
         else:
-            part = lambda x, rows=rows: np.asarray(value(x))[rows.ravel()]  # noqa: E731
+            part = value[rows].tolist()
         parts += _unmixed(Dirichlet(space, part, bc.where), label)
     return parts
 
@@ -92,13 +90,13 @@ def _parameter_in(bc: Any, parameters: Mapping[str, Any]) -> tuple[str, ...]:
 
 
 def _from_own(
-    bc: Dirichlet, u: Any, parameters: Mapping[str, Any], nodes: Nodes, axes: list[int], label: str
+    bc: Dirichlet, u: Any, parameters: Mapping[str, Any], nodes: Nodes, periodic: Any, label: str
 ) -> Condition:
     V = u.function_space
     mesh = V.mesh
     dimension = mesh.topology.dim
     mesh.topology.create_connectivity(dimension - 1, dimension)
-    facets = _facets(bc.where, mesh, nodes, axes, label)
+    facets = _facets(bc.where, mesh, nodes, periodic, label)
     dofs = fem.locate_dofs_topological(bc.space, dimension - 1, facets)
     block = bc.space.dofmap.bs
     dofs = (block * dofs[:, None] + np.arange(block)).ravel()
@@ -114,10 +112,15 @@ def _from_own(
     return Condition(dofs, value, names, tuple(bc.space.component()), cells.astype(np.int32))
 
 
-def _facets(where: Any, mesh: Any, nodes: Nodes, axes: list[int], label: str) -> Array:
+def _facets(where: Any, mesh: Any, nodes: Nodes, periodic: Any, label: str) -> Array:
     facet = mesh.topology.dim - 1
     if where is None:
-        sides = facets_on_sides(mesh, nodes.box, axes, sides=(0, 1))
+        if not isinstance(periodic, str | None):
+            raise ProblemError(
+                f"{label} needs where=, since a MultiPointConstraint does not tell which sides "
+                "are periodic. Select the sides that are to be held."
+            )
+        sides = facets_on_sides(mesh, nodes.box, axes_of(periodic), sides=(0, 1))
         return np.setdiff1d(meshes.exterior_facet_indices(mesh.topology), sides).astype(np.int32)
     if callable(where):
 
@@ -146,7 +149,11 @@ def _value(bc: Dirichlet, label: str) -> Any:
     shape = tuple(bc.space.value_shape)
     value = bc.value
     if callable(value) and not isinstance(value, ufl.core.expr.Expr):
-        return value
+        # It could read a parameter's value, and would then neither follow it nor have a derivative.
+        raise ProblemError(
+            f"The value of {label} is a Python function. Write it in UFL, with "
+            "x = ufl.SpatialCoordinate(mesh), or interpolate it into a fem.Function."
+        )
     try:
         entries = np.ravel(np.array(value, object)) if isinstance(value, tuple | list) else [value]
         if any(isinstance(entry, ufl.core.expr.Expr) for entry in entries):

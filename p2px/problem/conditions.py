@@ -13,9 +13,10 @@ class Dirichlet:
 
     Args:
         space: The space of the unknown, or a subspace such as `V.sub(0)`.
-        value: A number, a tuple or a UFL expression. A number serves for every component.
+        value: A number, a tuple or a UFL expression, such as a `fem.Function`. A number serves for
+            every component.
         where: `x -> bool`, or an array of facets. By default the whole boundary, less any
-            periodic sides.
+            periodic sides. It must be given if `periodic` is a `MultiPointConstraint`.
     """
 
     space: Any

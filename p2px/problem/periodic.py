@@ -39,14 +39,23 @@ def on_sides(x: Array, box: Array, axes: list[int], side: int) -> Array:
 
 
 def relation_of(V: Any, nodes: Nodes, periodic: Any) -> Relation:
-    """The relation for `Problem`'s argument: from dolfinx_mpc where it is installed."""
+    """The relation for `Problem`'s argument: from dolfinx_mpc where it is installed. Collective."""
     if not isinstance(periodic, str):
         return from_constraint(V, periodic)
     # Matching comes first on either stack, since it is what names a node without a partner.
     matched = by_matching(V, nodes, axes_of(periodic))
     if find_spec("dolfinx_mpc") is None:
         return matched
-    return from_constraint(V, constraint_for(V, nodes, axes_of(periodic)))
+    # dolfinx_mpc seeks masters to an absolute tolerance, and says nothing when it finds none or a
+    # wrong one: on a tiny domain, or where the sides differ in their last digits.
+    found = from_constraint(V, constraint_for(V, nodes, axes_of(periodic)))
+    return matched if V.mesh.comm.allreduce(int(_entries(found) != _entries(matched))) else found
+
+
+def _entries(relation: Relation) -> set[tuple[int, int, float]]:
+    rounded = relation.coefficients.round(10)
+    entries = zip(relation.slaves, relation.masters, rounded, strict=True)
+    return {entry for entry in entries if entry[2]}
 
 
 def by_matching(V: Any, nodes: Nodes, axes: list[int]) -> Relation:

@@ -1,5 +1,6 @@
 """The equations G(u, parameters) = 0, as the user wrote them."""
 
+import inspect
 from collections.abc import Callable, Iterable, Mapping
 from types import MappingProxyType
 from typing import Any
@@ -11,13 +12,15 @@ from p2px.problem import boundary
 from p2px.problem.calculus import contains
 from p2px.problem.conditions import Phase
 from p2px.problem.nodes import locate_nodes
-from p2px.problem.periodic import axes_of, relation_of
+from p2px.problem.periodic import relation_of
 from p2px.problem.space import ReducedSpace
 from p2px.problem.validation import as_mapping, check_arguments
 
 
 class Problem:
     """A steady problem G(u, parameters) = 0, with the dynamics M u_t = -G.
+
+    Each argument is also an attribute, which cannot be set: `replace` makes another problem.
 
     Args:
         G: A UFL form that is linear in the test function, or `ufl.derivative` of an energy.
@@ -62,14 +65,13 @@ class Problem:
         self._defaults = {name: float(constant.value) for name, constant in self.parameters.items()}
 
         V = u.function_space
-        if V.mesh.comm.size > 1 and G.integrals_by_type("interior_facet"):
-            _require_ghost_cells(V.mesh)
+        _check_ghost_cells(V.mesh, [G, mass, *self.constraints.values(), *self.outputs.values()])
         nodes = locate_nodes(V)
         self._conditions = [
             condition
             for index, bc in enumerate(self.bcs)
             for condition in boundary.resolve(
-                bc, u, self.parameters, nodes, axes_of(periodic), f"bcs[{index}]"
+                bc, u, self.parameters, nodes, periodic, f"bcs[{index}]"
             )
         ]
         self._check_use_of_parameters()
@@ -78,23 +80,19 @@ class Problem:
 
     def replace(self, **changes: Any) -> "Problem":
         """A new problem with other arguments. Parameters that it keeps keep their defaults."""
-        names = [
-            "G",
-            "u",
-            "bcs",
-            "parameters",
-            "constraints",
-            "periodic",
-            "mass",
-            "outputs",
-            "petsc_options",
-        ]
-        for name in changes.keys() - names:
-            raise unknown_name(name, names, "argument of Problem")
-        other = Problem(**({name: getattr(self, name) for name in names} | changes))
-        if "parameters" not in changes:
-            other._defaults = self._defaults
+        for name in sorted(changes.keys() - _ARGUMENTS):
+            raise unknown_name(name, _ARGUMENTS, "argument of Problem")
+        other = Problem(**({name: getattr(self, name) for name in _ARGUMENTS} | changes))
+        for name, constant in self.parameters.items():
+            if other.parameters.get(name) is constant:
+                other._defaults[name] = self._defaults[name]
         return other
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Compiled forms and earlier points would go on with the old value.
+        if name in _ARGUMENTS and hasattr(self, name):
+            raise AttributeError(f"A Problem does not change. Use problem.replace({name}=...).")
+        super().__setattr__(name, value)
 
     def __repr__(self) -> str:
         return f"<Problem with {self._space.unknowns} unknowns and parameters {self._defaults}>"
@@ -125,9 +123,15 @@ class Problem:
                 )
 
 
-def _require_ghost_cells(mesh: Any) -> None:
-    if not mesh.comm.allreduce(mesh.topology.index_map(mesh.topology.dim).num_ghosts):
+_ARGUMENTS = tuple(inspect.signature(Problem).parameters)
+
+
+def _check_ghost_cells(mesh: Any, forms: Iterable[Any]) -> None:
+    needed = mesh.comm.size > 1 and any(
+        isinstance(form, ufl.Form) and form.integrals_by_type("interior_facet") for form in forms
+    )
+    if needed and not mesh.comm.allreduce(mesh.topology.index_map(mesh.topology.dim).num_ghosts):
         raise ProblemError(
-            "G has dS terms, and on several ranks they need ghost cells. Create the mesh with "
-            "ghost_mode=GhostMode.shared_facet."
+            "The problem has dS terms, and on several ranks they need ghost cells. Create the mesh "
+            "with ghost_mode=GhostMode.shared_facet."
         )

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 
 from p2px.errors import ProblemError
 from p2px.problem.compat import geometry_dofmap
+from p2px.problem.nodes import owned_size
 from p2px.results.snapshot import Snapshot
 from p2px.results.storage.cells import DIMENSIONS, lattice
 from p2px.results.storage.layout import Layout, Table
@@ -67,7 +68,7 @@ class NodalView:
                 f"Use one of: {', '.join(DIMENSIONS)}."
             )
         self.owned_cells: int = V.mesh.topology.index_map(V.mesh.topology.dim).size_local
-        self.owned_dofs: int = V.dofmap.index_map.size_local * V.dofmap.index_map_bs
+        self.owned_dofs = owned_size(V)
         block = V.dofmap.bs
         dofs = np.repeat(V.dofmap.list * block, block, axis=1)
         dofs += np.tile(np.arange(block, dtype=dofs.dtype), V.dofmap.list.shape[1])

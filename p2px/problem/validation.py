@@ -82,10 +82,7 @@ def _check_form(form: Any, label: str, rank: int, u: Any) -> None:
         )
     for integral in expand_derivatives(form).integrals():
         try:
-            check_integrand_arity(
-                remove_complex_nodes(integral.integrand()),
-                arguments,
-            )
+            check_integrand_arity(remove_complex_nodes(integral.integrand()), arguments)
         except ArityMismatch as error:
             raise ProblemError(
                 f"{label} must be {_RANKS[rank]} in every term. Check that none lacks its test "

@@ -70,6 +70,7 @@ PROBLEMS = [
     (lambda it: {"bcs": [p2px.Dirichlet(it.V, 0, [10**6])]}, "facet numbers"),
     (lambda it: {"bcs": [p2px.Dirichlet(it.V, (0, 1))]}, "shape"),
     (lambda it: {"bcs": [p2px.Dirichlet(it.V, it.u)]}, "contains the unknown"),
+    (lambda it: {"bcs": [p2px.Dirichlet(it.V, lambda x: x[0])]}, "Write it in UFL"),
     (lambda it: {"bcs": [0.0]}, "is a float"),
     (lambda it: {"periodic": "y"}, "axes of this mesh"),
     (lambda it: {"periodic": "x"}, "selects nothing"),
@@ -83,6 +84,15 @@ PROBLEMS = [
 def test_a_mistake_in_the_problem(it, changes, message):
     with pytest.raises(p2px.ProblemError, match=message):
         it.problem.replace(**changes(it))
+
+
+def test_a_problem_changes_only_by_replace_which_keeps_the_defaults():
+    problem = models.allen_cahn(lam=0.5)
+    with pytest.raises(AttributeError, match=r"replace\(bcs="):
+        problem.bcs = []
+    lam = problem.parameters["lam"]
+    lam.value = 0.7
+    assert p2px.solve(problem.replace(parameters={"lam": lam}))["lam"] == 0.5
 
 
 OPTIONS = [

@@ -73,6 +73,17 @@ def test_dolfinx_mpc_agrees_with_the_matcher(options, axes):
 
 
 @pytest.mark.mpc
+@pytest.mark.parametrize(("size", "gap"), [(1e-6, 0), (1, 1e-9)])
+def test_no_pair_is_lost_to_the_tolerance_of_dolfinx_mpc(size, gap):
+    domain = models.rectangle((3, 2), (2 * size, size), mesh.CellType.triangle)
+    x = domain.geometry.x
+    x[:, 0] += gap * np.sin(5 * x[:, 0] + 3 * x[:, 1])
+    V, _, _ = models.unknown(domain)
+    relation = periodic.relation_of(V, locate_nodes(V), "xy")
+    assert MPI.COMM_WORLD.allreduce(np.isclose(relation.coefficients, 1).sum()) == 7 + 5 - 1
+
+
+@pytest.mark.mpc
 def test_a_users_own_constraint_with_a_factor():
     import dolfinx_mpc
 
@@ -85,6 +96,8 @@ def test_a_users_own_constraint_with_a_factor():
     with pytest.raises(p2px.ProblemError, match="finalize"):
         problem.replace(periodic=antiperiodic)
     antiperiodic.finalize()
+    with pytest.raises(p2px.ProblemError, match="needs where="):
+        problem.replace(periodic=antiperiodic, bcs=[p2px.Dirichlet(V, 0)])
     point = p2px.solve(problem.replace(periodic=antiperiodic))
     assert laplacian_rates(point, 4) == pytest.approx([1, 1, 9, 9], rel=3e-3)
 
@@ -153,7 +166,7 @@ def test_a_symmetry_without_a_phase_is_named_and_raises_no_events():
 
 @pytest.mark.slow
 def test_two_phases_on_a_torus_wake_as_each_branch_needs():
-    torus = models.rectangle((8, 8), (2 * np.pi, 2 * np.pi))
+    torus = models.rectangle((6, 6), (2 * np.pi, 2 * np.pi))
     point = follow(p2px.solve(models.swift_hohenberg(torus)), "lam", stop="branch")[-1]
     assert point.multiplicity == 4
     starts = p2px.switch(point)
