@@ -11,6 +11,7 @@ from mesh_measures import cell_sizes, centroids, same_points, sizes_by_tag, whol
 from p2px import domains
 from p2px.errors import ProblemError
 from p2px.parallel import on_root
+from p2px.problem.meshes.blocks import Block, join
 
 pytestmark = [pytest.mark.gmsh, pytest.mark.parallel]
 COMM = MPI.COMM_WORLD
@@ -71,6 +72,16 @@ def test_the_size_may_vary(outline):
     x, areas = centroids(arrays)[:, 0], cell_sizes(arrays)
     for region, h in ((x < 2, 0.2), (x > 6, 0.8)):
         assert areas[region].mean() == pytest.approx(h**2 * np.sqrt(3) / 4, rel=0.3)
+
+
+def test_a_fine_spot_inside_is_not_mirrored_away():
+    def h(x):
+        return min(0.02 + np.hypot(x[0] + 0.4, x[1]), 0.3)
+
+    middles = centroids(whole(domains.polygon([(-1, -1), (1, -1), (1, 1), (-1, 1)], h).mesh))
+    assert same_points(middles, middles * [1, -1])
+    left, right = ((np.linalg.norm(middles - [x, 0], axis=1) < 0.2).sum() for x in (-0.4, 0.4))
+    assert left > 3 * right
 
 
 def test_integrals_over_inner_facets_and_tagged_sides_count_each_facet_once():
@@ -211,6 +222,11 @@ def test_a_truncated_file_is_refused(shared_path, binary, kept):
     path = save_plate(shared_path / "a.msh", binary=binary)
     with pytest.raises(ProblemError, match=r"cut\.msh"):
         domains.read(edited(path, lambda text: text[: int(kept * len(text))], "cut.msh"))
+
+
+def test_cubic_hexahedra_are_refused():
+    with pytest.raises(ProblemError, match="hexahedron cells of order 3"):
+        join(np.zeros((64, 3)), [Block("hexahedron", 3, np.arange(64)[None])], "gmsh")
 
 
 def test_no_script_is_run(shared_path):

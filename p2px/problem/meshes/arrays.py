@@ -109,45 +109,20 @@ def collect(mesh: Any, tags: Sequence[Any] = ()) -> MeshArrays | None:
     geometry = mesh.geometry
     owned_nodes = geometry.index_map().size_local
     numbers = geometry.index_map().local_to_global(np.arange(len(geometry.x), dtype=np.int32))
-    cells = in_input_order(mesh, numbers[compat.geometry_dofmap(mesh)])
+    cells = gather_by_cell(mesh, numbers[compat.geometry_dofmap(mesh)])
     x = mesh.comm.gather(geometry.x[:owned_nodes, : geometry.dim].astype(np.float64))
-    tables = collect_tags(mesh, tags)
+    tables = tuple(
+        TagTable(tag.dim, gather_by_cell(mesh, _tags_by_cell(mesh, tag)), tag.name) for tag in tags
+    )
     if cells is None:
         return None
     return MeshArrays(CellShape.of(mesh), np.concatenate(x), cells, tables)
 
 
-def collect_tags(mesh: Any, tags: Sequence[Any]) -> tuple[TagTable, ...]:
-    """The tags by cell on rank 0, and nothing on the other ranks."""
-    tables = []
-    for tag in tags:
-        entities = cell_entities(mesh, tag.dim)
-        index_map = mesh.topology.index_map(tag.dim)
-        values = np.full(index_map.size_local + index_map.num_ghosts, UNTAGGED)
-        values[tag.indices] = tag.values
-        by_cell = in_input_order(mesh, values[entities])
-        if by_cell is not None:
-            tables.append(TagTable(tag.dim, by_cell, tag.name))
-    return tuple(tables)
-
-
-def in_input_order(mesh: Any, rows: NDArray[Any]) -> Any:
-    """Rows, one for each local cell, joined on rank 0 in the order that the mesh was made in."""
-    owned = mesh.topology.index_map(mesh.topology.dim).size_local
-    parts = mesh.comm.gather((np.array(mesh.topology.original_cell_index[:owned]), rows[:owned]))
-    if parts is None:
-        return None
-    indices, values = map(np.concatenate, zip(*parts, strict=True))
-    return values[np.argsort(indices, kind="stable")]
-
-
-def cell_entities(mesh: Any, dim: int) -> NDArray[np.int32]:
-    """The local entities of each local cell, ghosts included. Collective."""
-    topology = mesh.topology
-    topology.create_entities(dim)
-    topology.create_connectivity(topology.dim, dim)
-    per_cell = len(CellShape.of(mesh).entities(dim))
-    return np.array(topology.connectivity(topology.dim, dim).array).reshape(-1, per_cell)
+def gather_by_cell(mesh: Any, rows: NDArray[Any]) -> Any:
+    """Rows, one for each local cell, joined on rank 0 without those of ghosts."""
+    parts = mesh.comm.gather(rows[: mesh.topology.index_map(mesh.topology.dim).size_local])
+    return parts and np.concatenate(parts)
 
 
 def row_numbers(rows: Integers) -> Integers:
@@ -167,9 +142,25 @@ def outer_facets(shape: CellShape, cells: Integers) -> NDArray[np.bool_]:
     return outer.reshape(facets.shape[:2])
 
 
+def _cell_entities(mesh: Any, dim: int) -> NDArray[np.int32]:
+    """The local entities of each local cell, ghosts included. Collective."""
+    topology = mesh.topology
+    topology.create_entities(dim)
+    topology.create_connectivity(topology.dim, dim)
+    per_cell = len(CellShape.of(mesh).entities(dim))
+    return np.array(topology.connectivity(topology.dim, dim).array).reshape(-1, per_cell)
+
+
+def _tags_by_cell(mesh: Any, tags: Any) -> Integers:
+    entities, index_map = _cell_entities(mesh, tags.dim), mesh.topology.index_map(tags.dim)
+    values = np.full(index_map.size_local + index_map.num_ghosts, UNTAGGED)
+    values[tags.indices] = tags.values
+    return values[entities]
+
+
 def _mesh_tags(mesh: Any, table: TagTable) -> Any:
     tagged = table.values != UNTAGGED
-    entities, first = np.unique(cell_entities(mesh, table.dim)[tagged], return_index=True)
+    entities, first = np.unique(_cell_entities(mesh, table.dim)[tagged], return_index=True)
     mesh.topology.create_connectivity(table.dim, mesh.topology.dim)
     values = table.values[tagged][first].astype(np.int32)
     tags = dolfinx.mesh.meshtags(mesh, table.dim, entities.astype(np.int32), values)

@@ -59,7 +59,12 @@ def join(x: Floats, blocks: Sequence[Block], ordering: str) -> MeshArrays:
     # MSH 2.2 repeats an element for each group that it is in.
     _, first = np.unique(row_numbers(np.sort(cells, axis=1)), return_index=True)
     permutation = getattr(dolfinx.cpp.io, f"perm_{ordering}")
-    order = permutation(dolfinx.mesh.to_type(shape.name), cells.shape[1])
+    try:
+        order = permutation(dolfinx.mesh.to_type(shape.name), cells.shape[1])
+    except RuntimeError as error:
+        raise ProblemError(
+            f"DOLFINx cannot read {shape.name} cells of order {shape.degree}. Use order 2."
+        ) from error
     cells = cells[np.sort(first)][:, order]
     tags = (
         _tag_table(shape, cells, blocks, dim, "cell_tags"),

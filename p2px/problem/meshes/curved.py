@@ -20,6 +20,11 @@ class Circle:
         on_circle: Floats = self.radius * x / np.linalg.norm(x, axis=1, keepdims=True)
         return on_circle
 
+    def bounds(self, mesh: MeshArrays) -> bool:
+        """Whether the vertices on the mesh's boundary lie on the circle."""
+        vertices = mesh.cells[:, mesh.shape.entities(1)][outer_facets(mesh.shape, mesh.cells)]
+        return np.allclose(np.linalg.norm(mesh.x[vertices], axis=2), self.radius, rtol=1e-9, atol=0)
+
 
 boundaries: WeakKeyDictionary[Any, Circle] = WeakKeyDictionary()
 """The true boundary of each mesh that only approximates it."""

@@ -49,10 +49,8 @@ def extension(old: Problem, u: Floats, new: Problem) -> Extension:
             tilings.append(_Tiling(axis, low, high - low))
             continue
         ends = (new._space.nodes.box[:, axis] - low) / (high - low)
-        if np.allclose(ends, np.rint(ends), rtol=0, atol=_SAME) and np.rint(ends).tolist() != [
-            0,
-            1,
-        ]:
+        whole = np.rint(ends).tolist()
+        if np.allclose(ends, whole, rtol=0, atol=_SAME) and whole != [0, 1]:
             parities = _parities(old, u, axis)
             crossed = parities[[ends[0] < -0.5 or ends[1] > 2.5, ends[1] > 1.5 or ends[0] < -1.5]]
             if np.isin(crossed, (1, -1) if axis in axes_of(new.periodic) else 1).all():

@@ -23,7 +23,7 @@ from p2px.problem.meshes.arrays import (
     TagTable,
     collect,
     distribute,
-    in_input_order,
+    gather_by_cell,
 )
 from p2px.problem.meshes.bisection import Forest, Leaves
 
@@ -62,8 +62,14 @@ class Family:
         self._comm = mesh.comm
         descent = _descent(mesh, tags)
         self.first, self._first_tags = descent.first, descent.first_tags
-        self._boundary = curved.boundaries.get(self.first)
+        if any(tag.values.dtype.kind == "f" for tag in self._first_tags):
+            raise ProblemError(
+                "tags must hold integers. Number the regions, and give each its value in the model."
+            )
         self._arrays = collect(self.first, self._first_tags)
+        self._boundary = curved.boundaries.get(self.first)
+        if self._boundary and self._arrays and not self._boundary.bounds(self._arrays):
+            self._boundary = None  # the user has moved the nodes
         self._roots = Forest(self._arrays, periodic_axes) if self._arrays else None
         forest = self._roots
         if self._roots and descent.leaves:
@@ -118,8 +124,9 @@ class Family:
 
 def sums_by_origin(halved: Member, values: Floats) -> Floats | None:
     """On rank 0, values on the cells of a reference mesh, summed over the cells they came from."""
-    whole = in_input_order(halved.mesh, values)
-    return None if halved.forest is None else np.bincount(halved.forest.origin, whole)
+    cells = gather_by_cell(halved.mesh, np.array(halved.mesh.topology.original_cell_index))
+    whole = gather_by_cell(halved.mesh, values)
+    return None if halved.forest is None else np.bincount(halved.forest.origin[cells], whole)
 
 
 def _descent(mesh: Any, tags: Sequence[Any]) -> _Descent:

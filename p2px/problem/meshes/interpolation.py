@@ -10,6 +10,8 @@ from dolfinx import fem
 from p2px.errors import ProblemError
 from p2px.problem.meshes.arrays import Floats, Integers
 from p2px.problem.meshes.locating import ROUNDING, Locator
+from p2px.problem.nodes import owned_size
+from p2px.problem.space import assign
 
 Name = TypeVar("Name")
 Extension = Callable[[Floats], tuple[Floats, Floats]]
@@ -26,7 +28,7 @@ def interpolate(
     _check_compatible(source, target)
     names = list(arrays)
     sampler = _Sampler(source, [arrays[name] for name in names])
-    results = np.zeros((len(names), _owned(target)))
+    results = np.zeros((len(names), owned_size(target)))
     cell_sizes = Locator(target.mesh).sizes if target.mesh is not source.mesh else sampler.sizes
     for part in parts(target):
         x, reach = _points(part.space, cell_sizes)
@@ -56,12 +58,12 @@ def parts(V: Any) -> list[Part]:
             for index in range(space.num_sub_spaces):
                 yield from pieces(space.sub(index))
         else:
-            yield (V, np.arange(_owned(V))) if space is V else space.collapse()
+            yield (V, np.arange(owned_size(V))) if space is V else space.collapse()
 
     found, start = [], 0
     for space, dofs in pieces(V):
         components = start + np.arange(value_size(space))
-        found.append(Part(space, np.ravel(dofs)[: _owned(space)].astype(np.int64), components))
+        found.append(Part(space, np.ravel(dofs)[: owned_size(space)].astype(np.int64), components))
         start += len(components)
     return found
 
@@ -148,9 +150,10 @@ def _check_compatible(source: Any, target: Any) -> None:
 
 
 def _is_nodal(V: Any) -> bool:
+    """Whether the coefficients are all components' values at nodes that cells share."""
     element = V.ufl_element()
     continuous = element.family_name == "P" and not element.discontinuous
-    return continuous and V.dofmap.index_map_bs == value_size(V)
+    return continuous and V.element.interpolation_ident and V.dofmap.index_map_bs == value_size(V)
 
 
 def _points(V: Any, cell_sizes: Floats) -> tuple[Floats, Floats]:
@@ -183,15 +186,10 @@ def _coefficients(V: Any, values: Floats) -> Floats:
         return values.ravel()
     function = fem.Function(V)
     function.interpolate(lambda x: np.ascontiguousarray(values.T))
-    return function.x.array[: _owned(V)].copy()
+    return function.x.array[: owned_size(V)].copy()
 
 
 def _function(V: Any, values: Floats) -> Any:
     function = fem.Function(V)
-    function.x.array[: len(values)] = values
-    function.x.scatter_forward()
+    assign(function, values)
     return function
-
-
-def _owned(V: Any) -> int:
-    return V.dofmap.index_map.size_local * V.dofmap.index_map_bs

@@ -7,6 +7,7 @@ tolerances are absolute, so it sees the shape centred and of unit size.
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from math import isclose
 from typing import Any
 
 import numpy as np
@@ -26,10 +27,7 @@ _MOST_CELLS = 1e8
 def disk_arrays(radius: float, h: Size, order: int, symmetric: bool) -> MeshArrays:
     """A disk round the origin, whose boundary has the tag 1."""
     size = _scaled_size(h, np.zeros(2), radius, np.pi)
-    turns = np.linspace(0, 1, 200)
-    spiral = np.sqrt(turns)[:, None] * np.column_stack([np.cos(477 * turns), np.sin(477 * turns)])
-    mirrors = _mirrors(lambda normal: symmetric and _is_even(size, spiral, normal))
-    unit = _generate(lambda occ: occ.addDisk(0, 0, 0, 1, 1), mirrors, size, order)
+    unit = _meshed(lambda occ: occ.addDisk(0, 0, 0, 1, 1), lambda _: symmetric, size, order)
     return _placed(unit, radius * unit.x, lambda midpoints: 1)
 
 
@@ -48,14 +46,7 @@ def polygon_arrays(vertices: Any, h: Size, symmetric: bool) -> MeshArrays:
 
     area = abs(_cross(corners, np.roll(corners, -1, axis=0)).sum()) / 2
     size = _scaled_size(h, centre, scale, area)
-    sides = np.roll(corners, -1, axis=0) - corners
-    outline = (corners + np.linspace(0, 1, 11, endpoint=False)[:, None, None] * sides).reshape(
-        -1, 2
-    )
-    mirrors = _mirrors(
-        lambda normal: symmetric and _is_mirror(corners, normal) and _is_even(size, outline, normal)
-    )
-    unit = _generate(draw, mirrors, size, 1)
+    unit = _meshed(draw, lambda normal: symmetric and _is_mirror(corners, normal), size, 1)
     return _placed(
         unit,
         centre + scale * unit.x,
@@ -81,6 +72,19 @@ def _scaled_size(h: Size, centre: Floats, scale: float, area: float) -> Size:
             "edge, in the units of the coordinates: choose a larger one."
         )
     return size
+
+
+def _meshed(
+    draw: Callable[[Any], int], is_mirror: Callable[[Floats], bool], size: Size, order: int
+) -> MeshArrays:
+    """The mesh with those of the shape's mirrors that the size shares."""
+    if not callable(size):
+        return _generate(draw, _mirrors(is_mirror), size, order)
+    # Only a mesh of the whole shape samples the size as finely as it matters.
+    whole = _generate(draw, [], size, order)
+    middles = whole.x[whole.cells].mean(axis=1)
+    mirrors = _mirrors(lambda normal: is_mirror(normal) and _is_even(size, middles, normal))
+    return _generate(draw, mirrors, size, order) if mirrors else whole
 
 
 def _generate(
@@ -158,11 +162,9 @@ def _is_mirror(corners: Floats, normal: Floats) -> bool:
     return bool(np.abs(np.roll(image, -start, axis=0) - corners).max() < _SAME / 100)
 
 
-def _is_even(size: Size, samples: Floats, normal: Floats) -> bool:
-    if not callable(size):
-        return True
-    here, there = ([size(x) for x in side] for side in (samples, _reflected(samples, normal)))
-    return np.allclose(here, there, rtol=1e-6, atol=0)
+def _is_even(size: Callable[[Floats], float], samples: Floats, normal: Floats) -> bool:
+    pairs = zip(samples, _reflected(samples, normal), strict=True)
+    return all(isclose(size(x), size(image), rel_tol=1e-6) for x, image in pairs)
 
 
 def _checked_vertices(vertices: Any) -> Floats:

@@ -143,6 +143,21 @@ def test_new_nodes_lie_on_the_circle_and_symmetry_is_kept(order):
 
 
 @pytest.mark.gmsh
+def test_a_disk_that_was_stretched_is_not_pulled_back_to_its_circle():
+    ellipse = domains.disk(1, 0.5).mesh
+    ellipse.geometry.x[:, 0] *= 1.1
+    family = Family(ellipse)
+    halved = whole(family.halved(family.start).mesh)
+    assert cell_sizes(halved).sum() == pytest.approx(1.1 * np.pi, rel=1e-3)
+
+
+def test_a_submesh_is_refined():
+    square = unit_mesh(2, 4)
+    family = Family(meshes.create_submesh(square, 2, tags_of(square)[0].indices)[0])
+    assert cell_sizes(whole(family.halved(family.start).mesh)) == pytest.approx([1 / 128] * 64)
+
+
+@pytest.mark.gmsh
 def test_a_saved_mesh_is_recognised_by_its_cells():
     def centres(mesh):
         arrays = whole(mesh)
@@ -169,3 +184,6 @@ def test_unsuitable_meshes_and_tags_are_refused():
         Family(meshes.create_unit_square(COMM, 2, 2, meshes.CellType.quadrilateral))
     with pytest.raises(ProblemError, match="MeshTags of the point's mesh"):
         Family(unit_mesh(2, 2), tags_of(unit_mesh(2, 2)))
+    square = unit_mesh(2, 2)
+    with pytest.raises(ProblemError, match="integers"):
+        Family(square, [meshes.meshtags(square, 2, np.zeros(1, np.int32), np.array([0.5]))])
