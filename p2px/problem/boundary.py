@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as meshes
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from p2px.errors import ProblemError
 from p2px.linalg.layout import Array
@@ -125,7 +126,13 @@ def _facets(where: Any, mesh: Any, nodes: Nodes, periodic: Any, label: str) -> A
     if callable(where):
 
         def marker(x: Array) -> Array:
-            return np.broadcast_to(np.asarray(where(x), bool), x.shape[1:]).copy()
+            chosen = np.asarray(where(x))
+            if chosen.dtype != bool or chosen.shape not in ((), x.shape[1:]):
+                raise ProblemError(
+                    f"`where` of {label} must return True or False for each column of x, as "
+                    "numpy.isclose(x[0], 1) does."
+                )
+            return np.broadcast_to(chosen, x.shape[1:]).copy()
 
         located: Array = together(
             mesh.comm, lambda: meshes.locate_entities_boundary(mesh, facet, marker)
@@ -174,6 +181,23 @@ def _value(bc: Dirichlet, label: str) -> Any:
             f"The value of {label} has shape {given}, and its space has shape {shape}. Give one "
             "value for each component, or use V.sub(i)."
         )
+    if isinstance(value, ufl.core.expr.Expr):
+        value = _on_mesh(value, bc.space.mesh, label)
     if isinstance(value, np.ndarray) and not np.isfinite(value).all():
         raise ProblemError(f"The value of {label} is {bc.value}. It must be a finite number.")
     return value
+
+
+def _on_mesh(expression: Any, mesh: Any, label: str) -> Any:
+    """DOLFINx interpolates only expressions on the space's own mesh, and crashes on some others."""
+    terminals = traverse_unique_terminals(expression)
+    domains = {domain for terminal in terminals for domain in terminal.ufl_domains()}
+    if domains - {mesh.ufl_domain()}:
+        raise ProblemError(
+            f"The value of {label} has a function, a constant or a coordinate of another mesh. "
+            "Build it on the unknown's mesh."
+        )
+    if domains:
+        return expression
+    shape = expression.ufl_shape
+    return np.reshape([float(expression((), {}, index)) for index in np.ndindex(shape)], shape)

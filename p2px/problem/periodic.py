@@ -67,6 +67,12 @@ def by_matching(V: Any, nodes: Nodes, axes: list[int]) -> Relation:
         raise ProblemError(
             "periodic= with axes needs continuous elements with point values, such as Lagrange."
         )
+    for axis in axes:
+        if not comm.allreduce(len(facets_on_sides(V.mesh, nodes.box, [axis], sides=(1,)))):
+            raise ProblemError(
+                f"The mesh has no flat side at its largest {'xyz'[axis]}, so periodic= has nothing "
+                "to identify. For other shapes, pass a dolfinx_mpc.MultiPointConstraint."
+            )
     extent = np.ptp(nodes.box, axis=0)
     extent[extent == 0] = 1.0
     labels = np.column_stack([(nodes.coordinates - nodes.box[0]) / extent, nodes.components])

@@ -80,6 +80,10 @@ def _check_form(form: Any, label: str, rank: int, u: Any) -> None:
         raise ProblemError(
             f"{label} has a test or trial function on another space. Use u.function_space."
         )
+    if any(each.function_space.mesh is not u.function_space.mesh for each in form.coefficients()):
+        raise ProblemError(
+            f"{label} has a Function on another mesh. Interpolate it onto the unknown's mesh."
+        )
     for integral in expand_derivatives(form).integrals():
         try:
             check_integrand_arity(remove_complex_nodes(integral.integrand()), arguments)

@@ -31,6 +31,13 @@ def test_a_fold_in_a_parameter_of_the_dirichlet_data(own):
     assert curve["min"] == pytest.approx(curve["a"], abs=1e-14)
 
 
+def test_dirichlet_values_that_are_ufl_literals():
+    problem = models.brusselator()
+    values = ufl.as_vector([2.0, ufl.sqrt(4.0)])  # those of the uniform state
+    point = p2px.solve(problem.replace(bcs=[p2px.Dirichlet(problem.u.function_space, values)]))
+    assert (point["min"], point["l2"]) == pytest.approx((2, np.sqrt(8)))
+
+
 def test_a_nonlinear_boundary_term_and_an_energy():
     """u'' = 0 with u(0) = 0 and u'(1) = λe^u(1) has u = ax, where λ = ae^-a."""
     domain = models.interval(4)

@@ -110,6 +110,13 @@ def test_sides_that_do_not_match_name_a_lonely_node():
         models.allen_cahn(square, 1, periodic="x")
 
 
+def test_a_shape_without_flat_sides_is_refused():
+    diamond = models.rectangle((2, 2), cell_type=mesh.CellType.triangle)
+    diamond.geometry.x[:, :2] = diamond.geometry.x[:, :2] @ [[1, 1], [-1, 1]]
+    with pytest.raises(p2px.ProblemError, match="no flat side at its largest x"):
+        models.allen_cahn(diamond, 1, periodic="x")
+
+
 @pytest.fixture(scope="module")
 def onset():
     """The pitchfork of a subcritical Swift-Hohenberg equation on a ring."""
