@@ -7,7 +7,7 @@ import numpy as np
 from p2px.analysis import restart
 from p2px.analysis.checks import a_solution
 from p2px.errors import ProblemError
-from p2px.linalg.layout import Array
+from p2px.linalg.layout import Array, orthonormal
 from p2px.linalg.shifted import shifted
 from p2px.problem.equations import Equations
 from p2px.results.point import Point
@@ -36,18 +36,28 @@ def normal_form(point: Point) -> NormalForm:
     notes = point._state.notes
     if kind == "regular":
         raise ProblemError("normal_form needs a special point. Take one from branch.special.")
-    # A circle of modes from a continuous symmetry behaves like one mode.
-    if point.multiplicity > (2 if notes["dormant"] and kind == "branch" else 1):
-        raise ProblemError(
-            f"normal_form needs a simple point, and this one has multiplicity "
-            f"{point.multiplicity}. switch gives the branches that leave a multiple point."
-        )
     varying = [restart.free_parameter(point)]
     with Equations(
         point.problem, point.parameters, varying, notes["dormant"], use_mass=notes["use_mass"]
     ) as equations:
         y = equations.state(point._state.arrays["u"], point.parameters)
+        if point.multiplicity > 1 and not (kind == "branch" and _is_circle(equations, y, point)):
+            raise ProblemError(
+                f"normal_form needs a simple point, and this one has multiplicity "
+                f"{point.multiplicity}. switch gives the branches that leave a multiple point."
+            )
         return _hopf(equations, y, point) if kind == "hopf" else _stationary(equations, y, point)
+
+
+def _is_circle(equations: Equations, y: Array, point: Point) -> bool:
+    """Whether a dormant symmetry turns two modes into each other, so that they behave like one."""
+    field, weights = equations.space.layout, equations.forms.weights
+    modes = orthonormal(field, stored_modes(equations, point)[:, : equations.size], weights)
+    for name in equations.dormant if point.multiplicity == len(modes) == 2 else ():
+        turned = equations.generator(("row", name), y, modes[0])[0]
+        if abs(field.dot(modes[1] * weights, turned)) > 0.9 * field.norm(turned, weights):
+            return True
+    return False
 
 
 def _hopf(equations: Equations, y: Array, point: Point) -> NormalForm:
@@ -57,14 +67,10 @@ def _hopf(equations: Equations, y: Array, point: Point) -> NormalForm:
     rate, frequency = restart.stored_units(point).rate, point.frequency or 0.0
     operator = shifted(equations.linearise(y), SHIFT * rate)
     real, imaginary = stored_modes(equations, point)
-    terms = lyapunov_terms(equations, y, operator, rate, frequency, real + 1j * imaginary)
+    mode = real + 1j * imaginary
+    terms = lyapunov_terms(equations, y, operator, rate, frequency, mode)
     squares = sum(_l2_squared(equations, y, part) for part in (real, imaginary))
-    mean_square = (
-        operator.pencil.field.norm(
-            (real + 1j * imaginary)[: equations.size], equations.forms.weights
-        )
-        ** 2
-    )
+    mean_square = equations.space.layout.norm(mode[: equations.size], equations.forms.weights) ** 2
     return NormalForm("hopf", lyapunov=float(terms.sum().real * mean_square / squares / frequency))
 
 

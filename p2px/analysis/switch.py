@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -54,18 +55,33 @@ def switch(point: Point) -> list[Point]:
         attempts = []
         for factor in (1.0, 0.1, 10.0):
             attempts.append(branching.starts(factor))
-            if None not in attempts[-1]:
+            if None not in attempts[-1].starts:
                 break
-    best = min(attempts, key=lambda starts: starts.count(None))
+    best, is_complete = min(attempts, key=lambda attempt: attempt.starts.count(None))
+    where = f"the point at {parameter} = {point[parameter]:.9g}"
+    if not is_complete:
+        warnings.warn(
+            f"So many half-branches leave {where} that some may be missing, beside the "
+            f"{len(best)} that were found. Use a part of the domain, to split the point.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
     if None in best or not best:
         warnings.warn(
-            f"Of the half-branches that should leave the point at {parameter} = "
-            f"{point[parameter]:.9g}, {best.count(None) or 'all'} could not be confirmed and are "
-            "missing. The mesh may break a symmetry: try a finer or a symmetric one.",
+            f"Of the half-branches that should leave {where}, {best.count(None) or 'all'} could "
+            "not be confirmed and are missing. The mesh may break a symmetry: try a finer or a "
+            "symmetric one.",
             RuntimeWarning,
             stacklevel=2,
         )
     return [start for start in best if start is not None]
+
+
+class _Attempt(NamedTuple):
+    starts: list[Point | None]
+    """None stands for a root that leads to no solution."""
+    is_complete: bool
+    """Whether the search for roots has run dry."""
 
 
 class _Branching:
@@ -112,8 +128,8 @@ class _Branching:
                         modes = np.vstack([modes, orthonormal(layout, image[None], weights, modes)])
         return modes
 
-    def starts(self, factor: float) -> list[Point | None]:
-        """The solution for each root, or None where there is none. `factor` sets the distance."""
+    def starts(self, factor: float) -> _Attempt:
+        """The roots at a distance that `factor` sets, each corrected to a solution."""
         equations, point, units = self._equations, self._point, self._units
         scale = units.parameters[equations.names[-1]]
         scales, size = balanced_units(
@@ -130,7 +146,7 @@ class _Branching:
         name = "tangent" if point._state.notes["curve"] == "regular" else "slope"
         old = self._coordinates(stored_direction(equations, point, name), axes)
         old /= np.linalg.norm(old)
-        found = roots(on_sphere, first=np.array([old, -old]))
+        found, is_complete = roots(on_sphere, first=np.array([old, -old]))
         for side in (1, -1):
             # A branch that arrives across the parameter bends on its way to the sphere.
             ends = [z if abs(old[-1]) > 0.05 else np.append(z[:-1], 0) for z, _ in found]
@@ -138,7 +154,7 @@ class _Branching:
             if max(likeness, default=0) > 0.8:
                 del found[int(np.argmax(likeness))]
         found.sort(key=lambda root: tuple(-root[0].round(2)))
-        return [self._confirmed(z, speeds, axes) for z, speeds in found]
+        return _Attempt([self._confirmed(z, speeds, axes) for z, speeds in found], is_complete)
 
     def _coordinates(self, change: Array, axes: Array) -> Array:
         reduced = self._reduced

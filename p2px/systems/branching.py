@@ -4,7 +4,7 @@ They are sought on a small sphere, in units of amplitude and parameter that give
 terms one size. That finds transcritical branches and pitchforks alike, whatever the symmetry.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -16,6 +16,9 @@ from p2px.linalg.layout import Array
 
 _EFFECT = 2e-3
 """How far the critical rates have moved at a start point, as a fraction of the next rate."""
+
+_ROUNDS = 100
+_HITS = 8  # starts that must lead to each root: one as rare is missed once in e⁸ times
 
 
 @dataclass(frozen=True)
@@ -127,58 +130,69 @@ def balanced_units(
     return np.append(np.full(len(equations.linear), amplitude), reach), size
 
 
-def roots(equations: Polynomial, first: Array) -> list[tuple[Array, Array]]:
-    """The points on the unit sphere with their speeds, one on each orbit of the symmetries.
+def roots(equations: Polynomial, first: Array) -> tuple[list[tuple[Array, Array]], bool]:
+    """The points on the unit sphere with their speeds, one on each orbit of the symmetries, and
+    whether they are all, as far as a random search can tell.
 
-    The search starts from the points in `first`, so that these stand for their own orbits.
+    The search starts from the points in `first`, so that these stand for their own orbits. It
+    ends when even the rarest root has come so often that one as rare would not have been missed.
     """
     count, size = equations.linear.shape
     norms = np.array([max(_size(drift), 1e-150) for drift in equations.drifts])
-    equations = Polynomial(**{**vars(equations), "drifts": equations.drifts / norms[:, None, None]})
-    found: list[tuple[Array, Array]] = []
+    equations = replace(equations, drifts=equations.drifts / norms[:, None, None])
+    found, hits = np.empty((0, size + len(norms))), []
     random = np.random.default_rng(0)
     starts = min(100 * 2**count, 4000)
-    for _ in range(40):  # until a round brings nothing new
+    for _ in range(_ROUNDS):
         z = random.standard_normal((starts, size))
         # Roots like to lie in coordinate planes, and so should some of the starts.
         z[: starts // 2] *= random.random((starts // 2, size)) ** 2
         z[: len(first)] = first
         known = len(found)
-        for root, speeds, jacobian in _newton(equations, z):
-            if not any(_same_orbit(equations, root, other) for other, _ in found):
-                _require_isolated(equations, root, jacobian)
-                found.append((root, speeds / norms))
-        if len(found) == known:
+        for root, times in _newton(equations, z):
+            if (index := _index_of(equations, root[:size], found[:, :size])) is None:
+                _require_isolated(equations, root[:size], root[size:])
+                found, hits = np.vstack([found, root]), [*hits, times]
+            else:
+                hits[index] += times
+        if is_complete := len(found) == known and min(hits, default=_HITS) >= _HITS:
             break
-    return found
+    return [(root[:size], root[size:] / norms) for root in found], is_complete
 
 
-def _newton(equations: Polynomial, z: Array) -> list[tuple[Array, Array, Array]]:
+def _newton(equations: Polynomial, z: Array) -> list[tuple[Array, int]]:
+    """The roots that these starts lead to, each with its speeds after it, and how many do."""
     size = z.shape[1]
     points = np.hstack([z, np.zeros((len(z), len(equations.drifts)))])
+    moving, good = np.arange(len(z)), np.zeros(len(z), bool)
     for _ in range(40):
-        points[:, :size] /= np.linalg.norm(points[:, :size], axis=1, keepdims=True)
-        values, jacobians = equations.at(points[:, :size], points[:, size:])
+        points[moving, :size] /= np.linalg.norm(points[moving, :size], axis=1, keepdims=True)
+        values, jacobians = equations.at(points[moving, :size], points[moving, size:])
         # The damping keeps it from sliding along an orbit that the mesh has made slightly uneven.
         normal = jacobians @ jacobians.transpose(0, 2, 1) + 1e-9 * np.eye(values.shape[1])
         steps = np.einsum(
             "pei,pe->pi", jacobians, np.linalg.solve(normal, values[..., None])[..., 0]
         )
-        lengths = np.linalg.norm(steps, axis=1, keepdims=True)
-        points -= steps / np.maximum(1, 2 * lengths)
-    good = (np.linalg.norm(values, axis=1) < 1e-6) & (lengths[:, 0] < 1e-4)
-    first = np.sort(np.unique(points[good].round(3) + 0.0, axis=0, return_index=True)[1])
-    return [
-        (p[:size], p[size:], j)
-        for p, j in zip(points[good][first], jacobians[good][first], strict=True)
-    ]
+        lengths = np.linalg.norm(steps, axis=1)
+        points[moving] -= steps / np.maximum(1, 2 * lengths)[:, None]
+        good[moving] = (np.linalg.norm(values, axis=1) < 1e-6) & (lengths < 1e-4)
+        if not len(moving := moving[lengths > 1e-9]):
+            break
+    points = points[good]
+    _, firsts, times = np.unique(points.round(3) + 0.0, True, return_counts=True, axis=0)
+    return [(points[first], count) for first, count in sorted(zip(firsts, times, strict=True))]
+
+
+def _index_of(equations: Polynomial, z: Array, known: Array) -> int | None:
+    """Which of the known roots lies on the same orbit."""
+    if len(near := np.flatnonzero(np.linalg.norm(known - z, axis=1) < 0.01)):
+        return int(near[0])
+    level = np.flatnonzero(np.abs(known[:, -1] - z[-1]) <= 0.01)
+    others = level if len(equations.generators) else ()
+    return next((int(index) for index in others if _same_orbit(equations, z, known[index])), None)
 
 
 def _same_orbit(equations: Polynomial, a: Array, b: Array) -> bool:
-    if np.linalg.norm(a - b) < 0.01:
-        return True
-    if not len(equations.generators) or abs(a[-1] - b[-1]) > 0.01:
-        return False
     moving = [
         g for g in equations.generators if np.linalg.norm(g @ a[:-1]) > 0.01 * _size(g) > 1e-90
     ]
@@ -200,11 +214,12 @@ def _same_orbit(equations: Polynomial, a: Array, b: Array) -> bool:
     return any(np.linalg.norm(least_squares(gap, start).fun) < 0.02 for start in starts[:3])
 
 
-def _require_isolated(equations: Polynomial, z: Array, jacobian: Array) -> None:
+def _require_isolated(equations: Polynomial, z: Array, speeds: Array) -> None:
     """Raise if the root can slide in a direction that no phase condition takes care of."""
     count, size = equations.linear.shape
     if count == 1 or np.linalg.norm(z[:-1]) < 0.1:
         return
+    [jacobian] = equations.at(z[None], speeds[None])[1]
     held = np.zeros((1 + len(equations.generators), size))
     held[1:, :-1] = [g @ z[:-1] / _size(g) for g in equations.generators] or held[1:, :-1]
     free = null_space(held, rcond=1e-2) if np.abs(held).max() > 0.01 else np.eye(size)
