@@ -86,18 +86,20 @@ class Likeness:
         searched = family.best(lambda motion: _flat(np.concatenate(gaps(motion, probes), -1)))
         return fits(family.member()) or any(map(fits, searched))
 
-    def are_images(self, states: Pair, directions: Pair, witness: Point) -> bool:
-        """Whether a symmetry of the problem carries one half-branch into another.
+    def any_images(self, cases: Sequence[tuple[Pair, Pair, Point]]) -> bool:
+        """Whether in any case a symmetry of the problem carries one half-branch into another.
 
-        `witness` is a regular point far out on the first.
+        A case is their states, their directions, and a regular point far out on the first.
         """
-        pairs = (states, directions)
-        if _differ_in_size(pairs):
-            return False
-        original = self._portrait(witness)
+        cases = [case for case in cases if not _differ_in_size(case[:2])]
+        # A reflection serves most, and costs far less than a search among shifts and turns.
+        return any(self._are_images(*case, search) for search in (False, True) for case in cases)
+
+    def _are_images(self, states: Pair, directions: Pair, witness: Point, search: bool) -> bool:
+        pairs, original = (states, directions), self._portrait(witness)
         refuted: list[Array] = []
         size = root_mean_square(original.values - states.source.values) + original.variation
-        for motion in self._candidates(pairs):
+        for motion in self._candidates(pairs, search):
             image, is_exact = (
                 motion.image(original, self.grid.places),
                 self._is_exact(motion, witness),
@@ -127,10 +129,10 @@ class Likeness:
     def _isometries(self) -> list[motions.Family]:
         return motions.isometries(self._problem, self.grid)
 
-    def _candidates(self, pairs: Sequence[Pair]) -> Iterator[Motion]:
+    def _candidates(self, pairs: Sequence[Pair], search: bool) -> Iterator[Motion]:
         """The motions that serve the state and the direction."""
         states = pairs[0]
-        for motion in self._placings(pairs):
+        for motion in self._placings(pairs, search):
             moved, wanted = self._centred(pairs, motion, slice(None))
             for mixing in _mixings(moved, wanted):
                 gaps = np.split(mixing @ moved - wanted, len(pairs), axis=1)
@@ -139,9 +141,9 @@ class Likeness:
                     offset *= np.linalg.norm(offset) > states.tolerance
                     yield replace(motion, mixing=np.block([[mixing, offset], [0 * offset.T, 1]]))
 
-    def _placings(self, pairs: Sequence[Pair]) -> Iterator[Motion]:
-        """The reflections, then the shifts and turns that fit best with the values as they are,
-        then those that do with any mixing."""
+    def _placings(self, pairs: Sequence[Pair], search: bool) -> Iterator[Motion]:
+        """The reflections. With `search`, then the shifts and turns that fit best with the values
+        as they are, and those that do with any mixing."""
         probes = _probes(pairs)
 
         def plain(motion: Motion) -> Array:
@@ -152,7 +154,7 @@ class Likeness:
             return _flat(_best_rotation(moved, wanted) @ moved - wanted)
 
         yield from (family.member() for family in self._isometries)
-        for misfit, family in product((plain, mixed), self._isometries):
+        for misfit, family in product((plain, mixed) if search else (), self._isometries):
             yield from family.best(misfit)
 
     def _centred(

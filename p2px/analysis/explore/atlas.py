@@ -114,13 +114,13 @@ class Atlas:
             both = self._share_parameters(known.point, point) and pairs(known, lambda _: True)
             if both and self._likeness.on_one_orbit(*both):
                 return "copy"
+        cases = []
         for known in near if self._unique else ():
             # A reflection may reverse a speed, and a change of sign a multiplier.
             both = pairs(known, lambda name: name == self._parameter)
-            witness = self._witness(known)
-            if both and witness and self._likeness.are_images(*both, witness):
-                return "image"
-        return None
+            if both and (witness := self._witness(known)):
+                cases.append((*both, witness))
+        return "image" if self._likeness.any_images(cases) else None
 
     def _junction_of(self, trace: Trace, index: int) -> list[Place]:
         """The nearest junction that a branch point belongs to, or else a new one."""
