@@ -35,6 +35,20 @@ def whole(value: Any, name: str, least: int) -> int:
     return int(value)
 
 
+def flag(value: Any, name: str) -> bool:
+    """True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise ProblemError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def tolerance(value: Any) -> float:
+    """The relative error `tol` of a solution."""
+    if positive(value, "tol") >= 0.1:
+        raise ProblemError(f"tol={value} is a relative error, and must be well below 1.")
+    return float(value)
+
+
 def a_problem(problem: Any, verb: str) -> Problem:
     """A `Problem`."""
     if not isinstance(problem, Problem):

@@ -11,8 +11,7 @@ class Components:
 
     def __init__(self, equations: Equations) -> None:
         space = equations.space
-        self._index = space.nodes.components[space.free]
-        self._count = space.comm.allreduce(int(self._index.max(initial=0)) + 1, op=max)
+        self._index, self._count = space.components, space.component_count
         self._weights, self._layout = equations.forms.weights, space.layout
 
     def sizes(self, vector: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from p2px.analysis.checks import a_problem, number, parameter_values, positive
+from p2px.analysis.checks import a_problem, flag, number, parameter_values, positive
 from p2px.analysis.guesses import values_of
 from p2px.analysis.saving import Continuer, Recorder
 from p2px.analysis.solve import dormant_at
@@ -78,18 +78,18 @@ def integrate(
     u = values_of(start, problem)
     dormant, size = dormant_at(problem, u, values, 0.0)
     header = {"options": vars(plan)}
-    comm, overwrite = problem._space.comm, _switch(overwrite, "overwrite")
+    comm, overwrite = problem._space.comm, flag(overwrite, "overwrite")
     recorder = (
         None if save is None else Recorder(save, comm, header, overwrite, content="trajectory")
     )
-    run = Run(problem, plan, recorder, _switch(progress, "progress"))
+    run = Run(problem, plan, recorder, flag(progress, "progress"))
     return run.trajectory(Start(0.0, u, values, dormant, size))
 
 
 def carry_on(run: reader.Run, options: Mapping[str, Any]) -> Trajectory:
     """Step on from the last frame of a saved trajectory, adding to its folder."""
     given = dict(options)
-    progress = _switch(given.pop("progress", True), "progress")
+    progress = flag(given.pop("progress", True), "progress")
     if given.get("dt") is not None and given.get("tol") == run.log.header["options"]["tol"]:
         given["tol"] = None
     plan = _planned(given)
@@ -140,9 +140,3 @@ def _times(given: Any, t_end: float) -> tuple[float, ...]:
         if t - times[-1] > 1e-12 * t:
             times.append(t)
     return tuple(times[1:])
-
-
-def _switch(value: Any, name: str) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise ProblemError(f"{name} must be True or False, not {value!r}.")
-    return bool(value)

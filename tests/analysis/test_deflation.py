@@ -142,6 +142,8 @@ def test_a_deflated_step_takes_one_factorisation():
     ("arguments", "message"),
     [
         ({"limit": 0}, "limit must be"),
+        ({"tol": 1}, "relative error"),
+        ({"stability": "no"}, "True or False"),
         ({"guesses": []}, "guesses is empty"),
         ({"guesses": [np.nan]}, "NaN"),
         ({"parameters": {"lambda": 1}}, "Did you mean 'lam'"),

@@ -42,6 +42,11 @@ def zero():
 
 
 @pytest.fixture(scope="module")
+def unbroken(zero):
+    return explore(zero, bounds=(0, 5))
+
+
+@pytest.fixture(scope="module")
 def uniform():
     """Mode k leaves the uniform states at 3m² = 1 - 0.04 k²π², which has two roots for k = 1."""
     return p2px.solve(models.cahn_hilliard(20, m=0.6, eps=0.04))
@@ -136,11 +141,12 @@ def test_a_double_point_gives_eight_branches_even_if_the_mesh_splits_it(cell_typ
 
 
 @pytest.mark.slow
-def test_krylov_options_give_the_same_diagram(zero):
+def test_krylov_options_give_the_same_diagram(unbroken):
     iterative = p2px.solve(chafee(petsc_options={"ksp_type": "gmres", "pc_type": "gamg"}))
-    direct, other = (explore(start, bounds=(0, 5), targets=[5]) for start in (zero, iterative))
-    assert meetings(other) == meetings(direct)
-    assert values(other.targets, "l2") == pytest.approx(values(direct.targets, "l2"), abs=1e-7)
+    diagram = explore(iterative, bounds=(0, 5), targets=[5])
+    assert meetings(diagram) == meetings(unbroken)
+    ends = [branch[-1]["l2"] for branch in unbroken.branches]
+    assert values(diagram.targets, "l2") == pytest.approx(ends, abs=1e-7)
 
 
 def test_a_failed_switch_does_not_end_the_run(zero, monkeypatch):
@@ -215,15 +221,14 @@ def interrupt():
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("fraction", [pytest.param(0.1, marks=pytest.mark.slow), 0.6])
-def test_ctrl_c_keeps_the_pending_work(zero, shared_path, fraction):
-    expected = explore(zero, bounds=(0, 5))
-    stop = at_call(int(fraction * sum(map(len, expected.branches))), interrupt)
+def test_ctrl_c_keeps_the_pending_work(zero, unbroken, shared_path, fraction):
+    stop = at_call(int(fraction * sum(map(len, unbroken.branches))), interrupt)
     with pytest.warns(RuntimeWarning, match="interrupted"):
         partial = explore(zero, bounds=(0, 5), stop=stop, save=shared_path / "run")
     assert partial.stop_reason == p2px.load(shared_path / "run").stop_reason == "interrupted"
     assert len(partial.branches) < 5
-    assert_same(p2px.resume(shared_path / "run", zero.problem, stop=None, progress=False), expected)
-    assert_same(p2px.load(shared_path / "run"), expected)
+    assert_same(p2px.resume(shared_path / "run", zero.problem, stop=None, progress=False), unbroken)
+    assert_same(p2px.load(shared_path / "run"), unbroken)
 
 
 @pytest.mark.slow
@@ -254,18 +259,17 @@ def test_resuming_with_other_options_extends_the_diagram(zero, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_salvaged_diagram_grows_back(zero, tmp_path):
-    expected = explore(zero, bounds=(0, 5), save=tmp_path / "run")
-    reference = explore(zero, bounds=(0, 5))
+def test_a_salvaged_diagram_grows_back(zero, unbroken, tmp_path):
+    saved = explore(zero, bounds=(0, 5), save=tmp_path / "run")
     (tmp_path / "run/branches/0001/states/000004.npy").write_bytes(b"")
     with pytest.warns(UserWarning, match="damaged"):
         mended = p2px.resume(tmp_path / "run", zero.problem, salvage=True, progress=False)
-    assert_same(expected, reference)
-    assert_same(mended, reference)
+    assert_same(saved, unbroken)
+    assert_same(mended, unbroken)
 
 
 @pytest.mark.slow
-def test_a_diagram_resumes_on_other_ranks(zero, tmp_path, mpirun):
+def test_a_diagram_resumes_on_other_ranks(zero, unbroken, tmp_path, mpirun):
     with pytest.raises(CrashError):
         explore(zero, bounds=(0, 5), stop=at_call(25, crash), save=tmp_path / "run")
     script = """
@@ -274,7 +278,7 @@ def test_a_diagram_resumes_on_other_ranks(zero, tmp_path, mpirun):
         p2px.resume("run", problem, stop=None)
     """
     mpirun(2, script)
-    assert_same(p2px.load(tmp_path / "run"), explore(zero, bounds=(0, 5)))
+    assert_same(p2px.load(tmp_path / "run"), unbroken)
 
 
 @pytest.mark.slow

@@ -2,7 +2,6 @@
 
 import os
 import signal
-from pathlib import Path
 
 import models
 import numpy as np
@@ -93,16 +92,17 @@ def test_a_blow_up_is_saved(tmp_path):
 
 
 @pytest.mark.slow
-@both_methods
-def test_resuming_on_three_ranks(dt, tmp_path, mpirun):
-    problem = models.cahn_hilliard(m=0.2)
-    separating(problem, 0.5, dt=dt, save=tmp_path / "run", times=[], stop=lambda p: p["t"] > 0.3)
+def test_resuming_on_three_ranks(tmp_path, mpirun):
+    problem, methods = models.cahn_hilliard(m=0.2), {"controlled": None, "fixed": 0.03}
+    for name, dt in methods.items():
+        separating(problem, 0.5, dt=dt, save=tmp_path / name, times=[], stop=lambda p: p["t"] > 0.3)
     script = f"""
-import sys
-sys.path.insert(0, {str(Path(models.__file__).parent)!r})
-import models, p2px
-p2px.resume("run", models.cahn_hilliard(m=0.2), stop=None, progress=False)
-"""
+        import models, p2px
+        problem = models.cahn_hilliard(m=0.2)
+        for name in {list(methods)}:
+            p2px.resume(name, problem, stop=None, progress=False)
+    """
     mpirun(3, script)
-    whole = separating(problem, 0.5, dt=dt)
-    assert p2px.load(tmp_path / "run")["l2"] == pytest.approx(whole["l2"])
+    for name, dt in methods.items():
+        whole = separating(problem, 0.5, dt=dt)
+        assert p2px.load(tmp_path / name)["l2"] == pytest.approx(whole["l2"])

@@ -66,6 +66,36 @@ def test_a_hopf_point_with_field_splits():
     same(run, SPLIT)
 
 
+@pytest.mark.slow
+def test_a_fold_is_classified_and_carried_to_other_meshes():
+    def run(options):
+        def model(domain):
+            return models.gelfand(domain, petsc_options=options)
+
+        fold = follow(p2px.solve(model(models.interval(30))), "lam", stop="fold")[-1]
+        moved = p2px.transfer(fold, model(models.interval(37)))
+        adapted = p2px.adapt(fold, model, tol=fold["lam"] * 1e-8)
+        assert adapted.unknowns > fold.unknowns
+        numbers = [p2px.normal_form(fold).curvature, *p2px.spectrum(fold, 2).values]
+        return numbers + [point[name] for point in (moved, adapted) for name in ("lam", "l2")]
+
+    assert run(GAMG) == pytest.approx(run(None), abs=1e-8)
+
+
+@pytest.mark.slow
+def test_deflation_a_complex_shift_and_time_steps_with_field_splits():
+    def run(options):
+        problem, start = models.brusselator(20, b=5, petsc_options=options), (2.2, 2.5)
+        (point,) = p2px.find_solutions(problem, [start], limit=1, stability=False)
+        ends = [
+            p2px.integrate(problem, 0.1, start=start, dt=dt, progress=False)[-1]["l2"]
+            for dt in (None, 0.02)
+        ]
+        return [point["l2"], *p2px.spectrum(point, 1, near=2j).values, *ends]
+
+    assert run(SPLIT) == pytest.approx(run(None), abs=1e-8)
+
+
 def test_a_constraint_around_a_singular_jacobian():
     def run(options):
         start = p2px.solve(models.cahn_hilliard(30, m=0.6, petsc_options=options))

@@ -6,10 +6,9 @@ from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from typing import Any
 
-import numpy as np
 import ufl
 
-from p2px.analysis.checks import a_problem, parameter_values, positive, whole
+from p2px.analysis.checks import a_problem, flag, parameter_values, tolerance, whole
 from p2px.analysis.deflation.deflated import APART, Deflated, is_genuine
 from p2px.analysis.deflation.scouting import Guess, around
 from p2px.analysis.guesses import values_of
@@ -63,7 +62,7 @@ def find_solutions(
         own = parameter_values(problem, parameters, guess)
         freed = {name: own[name] for name in problem.constraints}
         starts.append(Guess(values_of(guess, problem)[problem._space.free], values | freed))
-    search = _Search(problem, positive(tol, "tol"), stability, limit)
+    search = _Search(problem, tolerance(tol), flag(stability, "stability"), limit)
     search.run(starts)
     if any(point._state.notes["neutral"] for point in search.found):
         warnings.warn(f"Some solutions may be copies. {NEUTRAL_MODE}", RuntimeWarning, stacklevel=2)
@@ -109,14 +108,13 @@ class _Search:
                     failures = dict.fromkeys(failures, 0)
                     unvisited.append(self.found[-1])
 
-    def _equations(self, values: Mapping[str, float], dormant: Iterable[str]) -> Equations:
-        return Equations(self._problem, values, [IDLE], dormant, use_mass=self._stability)
-
     def _prepared(self, guess: Guess) -> tuple[Equations, Array]:
         """The equations with their phase conditions anchored at a guess, and its state."""
         full = self._problem._space.expand(guess.free)
         dormant = dormant_at(self._problem, full, guess.parameters, self._scale)[0]
-        equations = self._equations(guess.parameters, dormant)
+        equations = Equations(
+            self._problem, guess.parameters, [IDLE], dormant, use_mass=self._stability
+        )
         y = equations.state(full, guess.parameters)
         equations.anchor(y)
         return equations, y
@@ -139,7 +137,8 @@ class _Search:
     def _look_around(self, centre: Guess | Point) -> None:
         point = centre if isinstance(centre, Point) else None
         if isinstance(centre, Point):
-            centre = Guess(self._free(centre), dict(centre.parameters))
+            free = centre._state.arrays["u"][self._problem._space.free]
+            centre = Guess(free, dict(centre.parameters))
         equations, y = self._prepared(centre)
         with equations, suppress(ConvergenceError):
             promising, blind = around(equations, y, self._scale, point)
@@ -188,6 +187,3 @@ class _Search:
 
     def _is_copy(self, point: Point, old: Point) -> bool:
         return self._likeness.on_one_orbit(self._likeness.states(old, point, APART * self._scale))
-
-    def _free(self, point: Point) -> Array:
-        return np.asarray(point._state.arrays["u"][self._problem._space.free])

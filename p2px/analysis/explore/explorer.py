@@ -10,9 +10,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any, Unpack
 
-import numpy as np
-
-from p2px.analysis.checks import a_solution, whole
+from p2px.analysis.checks import a_solution, flag, whole
 from p2px.analysis.explore.atlas import Atlas, Half, Place, Trace
 from p2px.analysis.explore.charted import ChartedWalk, within_levels
 from p2px.analysis.interrupts import Interrupts
@@ -82,10 +80,9 @@ class _Explorer:
         given = dict(given)
         for name in given.keys() - {"depth", "unique", *Given.__annotations__}:
             raise unknown_name(name, ["depth", "unique", *Given.__annotations__], "option")
-        self._depth, unique = whole(given.pop("depth"), "depth", 0), given.pop("unique")
-        if not isinstance(unique, bool | np.bool_):
-            raise ProblemError(f"unique must be True or False, not {unique!r}.")
-        self._first, self._parameter, self._unique = first, parameter, bool(unique)
+        self._depth = whole(given.pop("depth"), "depth", 0)
+        self._unique = flag(given.pop("unique"), "unique")
+        self._first, self._parameter = first, parameter
         self.options, self.comm = checked(given, first, parameter), first.problem._space.comm
         own = {"depth": self._depth, "unique": self._unique}
         self.header = {"parameter": parameter, "options": self.options.for_resuming() | own}

@@ -58,7 +58,7 @@ class TimeStepper:
         ts.setStepLimits(1e-300, 1e300)
         ts.setMaxTime(1e300)
         ts.setExactFinalTime(PETSc.TS.ExactFinalTime.STEPOVER)
-        ts.setMaxSNESFailures(-1)
+        ts.setMaxSNESFailures(2**30)  # PETSc's code for no limit differs between versions
         ts.setErrorIfStepFails(False)
         ts.setTime(t)
         self._inverse.write(y, self._solution)
