@@ -5,6 +5,7 @@ terms one size. That finds transcritical branches and pitchforks alike, whatever
 """
 
 from dataclasses import dataclass, replace
+from functools import cache
 from itertools import product
 
 import numpy as np
@@ -141,7 +142,7 @@ def roots(equations: Polynomial, first: Array) -> tuple[list[tuple[Array, Array]
     norms = np.array([max(_size(drift), 1e-150) for drift in equations.drifts])
     equations = replace(equations, drifts=equations.drifts / norms[:, None, None])
     found, hits = np.empty((0, size + len(norms))), []
-    random = np.random.default_rng(0)
+    orbits, random = _Orbits(equations.generators), np.random.default_rng(0)
     starts = min(100 * 2**count, 4000)
     for _ in range(_ROUNDS):
         z = random.standard_normal((starts, size))
@@ -150,7 +151,7 @@ def roots(equations: Polynomial, first: Array) -> tuple[list[tuple[Array, Array]
         z[: len(first)] = first
         known = len(found)
         for root, times in _newton(equations, z):
-            if (index := _index_of(equations, root[:size], found[:, :size])) is None:
+            if (index := orbits.index(root[:size], found[:, :size])) is None:
                 _require_isolated(equations, root[:size], root[size:])
                 found, hits = np.vstack([found, root]), [*hits, times]
             else:
@@ -183,35 +184,45 @@ def _newton(equations: Polynomial, z: Array) -> list[tuple[Array, int]]:
     return [(points[first], count) for first, count in sorted(zip(firsts, times, strict=True))]
 
 
-def _index_of(equations: Polynomial, z: Array, known: Array) -> int | None:
-    """Which of the known roots lies on the same orbit."""
-    if len(near := np.flatnonzero(np.linalg.norm(known - z, axis=1) < 0.01)):
-        return int(near[0])
-    level = np.flatnonzero(np.abs(known[:, -1] - z[-1]) <= 0.01)
-    others = level if len(equations.generators) else ()
-    return next((int(index) for index in others if _same_orbit(equations, z, known[index])), None)
+class _Orbits:
+    """Tells which roots the continuous symmetries carry into one another."""
 
+    def __init__(self, generators: Array) -> None:
+        self._generators = [g / _size(g) for g in generators if _size(g) > 1e-88]
+        self._samples = cache(self._sampled)
 
-def _same_orbit(equations: Polynomial, a: Array, b: Array) -> bool:
-    moving = [
-        g for g in equations.generators if np.linalg.norm(g @ a[:-1]) > 0.01 * _size(g) > 1e-90
-    ]
-    speeds = [[np.linalg.norm(g @ z[:-1]) / _size(g) for z in (a, b)] for g in moving]
-    if not moving or (len(moving) < 3 and np.abs(np.diff(speeds)).max() > 0.02):
-        return False
-    # Each is scaled to turn its slowest mode once round in 2π.
-    turns = []
-    for generator in moving:
-        rates = np.abs(np.linalg.eigvals(generator).imag)
-        turns.append(generator / rates[rates >= 0.05 * rates.max()].min())
+    def index(self, z: Array, known: Array) -> int | None:
+        """Which of the known roots lies on the orbit of z."""
+        if len(near := np.flatnonzero(np.linalg.norm(known - z, axis=1) < 0.01)):
+            return int(near[0])
+        level = np.flatnonzero(np.abs(known[:, -1] - z[-1]) <= 0.01) if self._generators else ()
+        return next((int(i) for i in level if self._connect(z[:-1], known[i, :-1])), None)
 
-    def gap(angles: Array) -> Array:
-        moved: Array = expm(np.tensordot(angles, turns, 1)) @ a[:-1] - b[:-1]
-        return moved
+    def _connect(self, a: Array, b: Array) -> bool:
+        speeds = np.linalg.norm([[g @ a, g @ b] for g in self._generators], axis=-1)
+        moving = np.flatnonzero(speeds[:, 0] > 0.01)
+        if not len(moving) or (len(moving) < 3 and np.abs(np.diff(speeds[moving])).max() > 0.02):
+            return False
+        turns, grid, motions = self._samples(tuple(moving))
 
-    grid = product(np.linspace(0, 4 * np.pi, 24 // len(turns), endpoint=False), repeat=len(turns))
-    starts = sorted(map(np.array, grid), key=lambda angles: float(np.linalg.norm(gap(angles))))
-    return any(np.linalg.norm(least_squares(gap, start).fun) < 0.02 for start in starts[:3])
+        def gap(angles: Array) -> Array:
+            moved: Array = expm(np.tensordot(angles, turns, 1)) @ a - b
+            return moved
+
+        starts = grid[np.argsort(np.linalg.norm(motions @ a - b, axis=1))[:3]]
+        fits = (least_squares(gap, start, gtol=1e-5).fun for start in starts)
+        return any(np.linalg.norm(fit) < 0.02 for fit in fits)
+
+    def _sampled(self, moving: tuple[int, ...]) -> tuple[Array, Array, Array]:
+        """These generators, each scaled to turn its slowest mode once round in 2π, a grid of
+        angles, and the motions by those."""
+        turns = []
+        for index in moving:
+            rates = np.abs(np.linalg.eigvals(self._generators[index]).imag)
+            turns.append(self._generators[index] / rates[rates >= 0.05 * rates.max()].min())
+        angles = np.linspace(0, 4 * np.pi, 24 // len(turns), endpoint=False)
+        grid = np.array(list(product(angles, repeat=len(turns))))
+        return np.array(turns), grid, expm(np.tensordot(grid, turns, 1))
 
 
 def _require_isolated(equations: Polynomial, z: Array, speeds: Array) -> None:
