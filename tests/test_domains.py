@@ -207,7 +207,7 @@ def test_a_cell_in_two_groups_is_kept_once(shared_path, version, recwarn):
     assert_is_plate(
         domains.read(save_plate(shared_path / "a.msh", version=version, groups=(1, 2, "all")))
     )
-    assert COMM.rank > 0 or "cell tags [5]" in str(recwarn.pop(UserWarning).message)
+    assert COMM.rank > 0 or "cell tags [5]" in str(recwarn.pop(RuntimeWarning).message)
 
 
 @pytest.mark.filterwarnings("ignore:Some elements")

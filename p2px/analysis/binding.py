@@ -57,6 +57,7 @@ def bind(log: reader.Log, problem: Problem, adapt: Adapt | None) -> reader.Run:
         warnings.warn(
             f"Some points in {log.folder} lie on other meshes than the problem's. They can be read "
             "and drawn; to follow them too, pass model= to load.",
+            RuntimeWarning,
             stacklevel=3,
         )
     return run

@@ -7,6 +7,7 @@ from typing import Any, Literal, TypedDict
 
 import numpy as np
 
+from p2px.analysis.adaptation.settings import Adapt
 from p2px.analysis.checks import number, positive, whole
 from p2px.continuation.corrector import DEFAULT_TOLERANCE
 from p2px.continuation.levels import Level
@@ -34,7 +35,7 @@ class Given(TypedDict, total=False):
     eigenvalues: int
     frequencies: Sequence[float] | None
     predictors: int
-    adapt: Any
+    adapt: Adapt | None
     save: str | PathLike[str] | None
     overwrite: bool
     progress: bool
@@ -160,7 +161,7 @@ def _check_together(options: Options) -> None:
         )
     if not options.stability and (options.frequencies or options.stop == "hopf"):
         raise ProblemError("Hopf points are not sought with stability=False. Leave it on.")
-    if options.adapt is not None and not hasattr(options.adapt, "_problem"):
+    if options.adapt is not None and not isinstance(options.adapt, Adapt):
         raise ProblemError(
             f"adapt must be a p2px.Adapt(model, ...), not a {type(options.adapt).__name__}."
         )

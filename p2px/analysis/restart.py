@@ -63,7 +63,13 @@ def measured_units(equations: Equations, point: Point, spans: Mapping[str, float
     equations.anchor(y)
     earlier = {name: 8 * unit for name, unit in notes["units"]["parameters"].items()}
     limits = {name: spans.get(name, earlier.get(name, np.inf)) for name in equations.names}
-    return Probe(equations, y, known).units(limits, field)
+    units = Probe(equations, y, known).units(limits, field)
+    if point.kind != "bogdanov_takens":
+        return units
+    # A double zero with one mode responds so strongly that every measured unit would be tiny.
+    stored = stored_units(point)
+    parameters = {n: stored.parameters.get(n, unit) for n, unit in units.parameters.items()}
+    return replace(units, field=stored.field, parameters=parameters, small=stored.small)
 
 
 def system_for(equations: Equations, kind: str, point: Point, watch: Watch, units: Units) -> Curve:

@@ -46,6 +46,7 @@ def transfer(point: Point, problem: Problem, *, tol: float = DEFAULT_TOLERANCE) 
             "The transferred solution differs much from the old one, and may lie on another "
             "branch. Either mesh may be too coarse, or the old solution does not suit the new "
             "boundary conditions.",
+            RuntimeWarning,
             stacklevel=2,
         )
     return moved

@@ -92,7 +92,7 @@ class _Davidson:
         self.rates, self._coefficients = self.rates[:count], triangle.T
 
     def converge(self, scouts: int) -> None:
-        """Iterate until the pairs at hand, as far as they are wanted, and the scouts are at rest."""
+        """Iterate until the wanted pairs among those at hand, and the scouts, are at rest."""
         most = len(self.rates)
         for _ in range(_MAX_ITERATIONS):
             count = min(self.wanted + scouts, most)

@@ -30,7 +30,9 @@ class _Sparse:
     def apply(self, vectors: Array) -> Array:
         flip = self.pencil.transposed
         product = self.pencil.jacobian.apply(vectors, flip)
-        return product + self.shift * self.pencil.mass.apply(vectors, flip)
+        if self.shift:
+            product += self.shift * self.pencil.mass.apply(vectors, flip)
+        return product
 
     def invert(self, vectors: Array) -> Array:
         flip = self.pencil.transposed and not self.pencil.jacobian.is_symmetric

@@ -142,7 +142,7 @@ def test_a_regular_point_has_the_error_of_its_solution(sharp_front):
 def test_limits_on_the_unknowns(sharp_front):
     few = p2px.adapt(sharp_front, front, max_unknowns=40)
     assert 25 < few.unknowns <= 40
-    with pytest.warns(UserWarning, match="Raise max_unknowns"):
+    with pytest.warns(RuntimeWarning, match="Raise max_unknowns"):
         assert 120 < p2px.adapt(few, front, tol=1e-9, max_unknowns=160).unknowns <= 160
     assert p2px.adapt(sharp_front, front, tol=1e-2).unknowns < sharp_front.unknowns / 2
     more = p2px.adapt(few, front)

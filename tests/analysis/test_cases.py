@@ -198,6 +198,8 @@ def test_hopf_and_fold_curves_meet_in_a_bogdanov_takens_point():
     for (point,) in (hopfs.special, folds.special):
         assert point.kind == "bogdanov_takens"
         assert (point["alpha"], point["beta"]) == pytest.approx((0, 0), abs=1e-9)
+    onward = track(folds.special[0], "beta", bounds=(-1, 1), max_steps=40)
+    assert (onward[-1]["alpha"], onward[-1]["beta"]) == pytest.approx((0.25, 1), abs=1e-9)
 
 
 def test_a_fold_curve_passes_through_a_cusp():

@@ -262,7 +262,7 @@ def test_resuming_with_other_options_extends_the_diagram(zero, tmp_path):
 def test_a_salvaged_diagram_grows_back(zero, unbroken, tmp_path):
     saved = explore(zero, bounds=(0, 5), save=tmp_path / "run")
     (tmp_path / "run/branches/0001/states/000004.npy").write_bytes(b"")
-    with pytest.warns(UserWarning, match="damaged"):
+    with pytest.warns(RuntimeWarning, match="damaged"):
         mended = p2px.resume(tmp_path / "run", zero.problem, salvage=True, progress=False)
     assert_same(saved, unbroken)
     assert_same(mended, unbroken)

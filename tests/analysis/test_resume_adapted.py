@@ -25,7 +25,7 @@ def test_a_run_that_adapts_on_the_way_is_resumed(shared_path):
             p2px.resume(folder, first_problem())
         assert_same_table(p2px.resume(folder, first_problem(), adapt=adapt, progress=False), whole)
 
-    with pytest.warns(UserWarning, match="pass model="):
+    with pytest.warns(RuntimeWarning, match="pass model="):
         partly = p2px.load(shared_path / "whole", first_problem())
     assert (partly[0].problem is None, partly[-1].problem is None) == (False, True)
     fold = p2px.load(shared_path / "whole", first_problem(), model=models.gelfand).folds[0]

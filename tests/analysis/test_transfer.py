@@ -134,5 +134,5 @@ def test_what_cannot_be_carried_is_refused(half_wave):
 
 def test_a_change_of_branch_is_reported():
     faint = on_first_branch(allen_cahn(), 1.002)
-    with pytest.warns(UserWarning, match="another branch"):
+    with pytest.warns(RuntimeWarning, match="another branch"):
         p2px.transfer(faint, allen_cahn(interval(2, (0, np.pi))))

@@ -49,5 +49,5 @@ def adapt(
             "mesh; near a fold, adapt the fold itself or follow the branch with adapt=."
         ) from error
     if shortfall := rounds.shortfall(adapted):
-        warnings.warn(shortfall, stacklevel=2)
+        warnings.warn(shortfall, RuntimeWarning, stacklevel=2)
     return adapted

@@ -159,5 +159,5 @@ class _Remesher:
     def _say(self, message: str, point: Point, topic: str | None = None) -> None:
         name = self._course.parameter
         if topic not in self._said:
-            warnings.warn(f"At {name} = {point[name]:.9g}: {message}", stacklevel=2)
+            warnings.warn(f"At {name} = {point[name]:.9g}: {message}", RuntimeWarning, stacklevel=2)
         self._said |= {topic} if topic else set()

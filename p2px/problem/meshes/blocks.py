@@ -117,6 +117,7 @@ def _tag_table(
         warnings.warn(
             f"Some {what}s are in several groups, and each keeps the tag of its smallest group "
             f"only. So the {what} tags {hidden.tolist()} cover less than their groups do.",
+            RuntimeWarning,
             stacklevel=2,
         )
     loose = np.unique(values[~np.isin(given, of_cells)])
@@ -124,6 +125,7 @@ def _tag_table(
         warnings.warn(
             f"Some elements with the tags {loose.tolist()} are not {what}s of any cell and are "
             "left out. In gmsh, embed them in the domain and put all of it in a physical group.",
+            RuntimeWarning,
             stacklevel=2,
         )
     return TagTable(dim, by_entity[of_cells].reshape(entities.shape[:2]), name)

@@ -40,6 +40,7 @@ def read_msh(path: Path) -> MeshArrays:
         warnings.warn(
             f"{path} has a geometry in {geometry_dim}D, but cells only in {dim}D. If you meant "
             "to mesh all of it, put all of it in a physical group.",
+            RuntimeWarning,
             stacklevel=2,
         )
     return arrays

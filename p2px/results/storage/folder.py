@@ -164,6 +164,7 @@ def lock(folder: Path) -> IO[bytes]:
         warnings.warn(
             f"The file system of {folder} has no locks ({error.strerror}). "
             "Take care that no other run resumes or overwrites this one while it is going.",
+            RuntimeWarning,
             stacklevel=2,
         )
     return file

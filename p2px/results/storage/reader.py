@@ -57,7 +57,7 @@ class Log:
             if log.damage:
                 path, fault = log.damage.args
                 kept = f"Only the {len(log.points)} points before it are kept."
-                warn(f"The file {path} is damaged: {fault}. {kept}", stacklevel=3)
+                warn(f"The file {path} is damaged: {fault}. {kept}", RuntimeWarning, stacklevel=3)
 
 
 def read_log(folder: Path, *, salvage: bool = False) -> Log:

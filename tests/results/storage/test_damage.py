@@ -64,7 +64,7 @@ def test_a_damaged_array_is_named_and_the_points_before_it_are_salvaged(
     harm(tmp_path / name)
     with pytest.raises(StorageError, match=name):
         read_every_value(tmp_path)
-    with pytest.warns(UserWarning, match=name):
+    with pytest.warns(RuntimeWarning, match=name):
         salvaged = reader.read(tmp_path, salvage=True)
     assert_ramps(salvaged, range(FILES[name]))
     assert salvaged.stop_reason is None
