@@ -7,6 +7,7 @@ from math import hypot
 from typing import Any
 
 from p2px.analysis import restart, stretch
+from p2px.analysis.converge import converge
 from p2px.analysis.options import Options
 from p2px.continuation.corrector import DEFAULT_TOLERANCE
 from p2px.errors import ConvergenceError
@@ -45,17 +46,15 @@ def converged(
     across: bool = False,
     tol: float = DEFAULT_TOLERANCE,
 ) -> Point:
-    """`restart.converge`, which also finds a cusp or the like again on its curve."""
+    """`converge`, which also finds a cusp or the like again on its curve."""
     kind, notes = restart.curve_kind(point), point._state.notes
     if point.kind == "regular" and "origin" in notes:
         # A start from `switch` is closer to its branch point than that moves with the mesh.
-        moved = restart.converge(point, problem, arrays, across=True, tol=tol, watch=watch)
+        moved = converge(point, problem, arrays, across=True, tol=tol, watch=watch)
         return with_notes(moved, origin=notes["origin"])
     if kind == point.kind:
-        return restart.converge(point, problem, arrays, across=across, tol=tol, watch=watch)
-    near = restart.converge(
-        replace(point, kind=kind), problem, arrays, across=True, tol=tol, watch=watch
-    )
+        return converge(point, problem, arrays, across=across, tol=tol, watch=watch)
+    near = converge(replace(point, kind=kind), problem, arrays, across=True, tol=tol, watch=watch)
     return _nearest_on_curve(with_notes(near, units=notes["units"]), point.kind, watch, tol)
 
 

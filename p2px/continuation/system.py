@@ -25,6 +25,11 @@ class Purpose(Enum):
     ROOT = auto()
     """On an event."""
 
+    @property
+    def ends_step(self) -> bool:
+        """Whether it is that of the end of a step."""
+        return self in (Purpose.STEP, Purpose.SURVEY)
+
 
 @dataclass(eq=False)
 class Node:

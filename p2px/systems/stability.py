@@ -80,6 +80,12 @@ class Stability:
         return self.sign * float(np.abs(self.values).min(initial=np.inf))
 
 
+def flips(values: Array, shift: float) -> int:
+    """The sign of det J over that of det(J + shift M)."""
+    between = (values.imag == 0) & ((values.real > 0) != (values.real > shift))
+    return -1 if np.count_nonzero(between) % 2 else 1
+
+
 def spectral_signals(nodes: Sequence[Node], layout: Layout, weights: Array) -> list[Signal]:
     """The signals of eigenvalues that cross the imaginary axis."""
     counts = [node.observation.unstable for node in nodes]

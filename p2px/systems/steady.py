@@ -15,16 +15,10 @@ from p2px.problem.equations import IDLE, Equations
 from p2px.problem.phases import is_motion
 from p2px.results.point import Point
 from p2px.systems.base import OnEquations
+from p2px.systems.neutral import NEUTRAL_MODE
 from p2px.systems.scales import SHIFT, Units
 from p2px.systems.stability import DRIVEN, Stability, spectral_signals
 from p2px.systems.watch import Watch
-
-NEUTRAL_MODE = (
-    "A growth rate stays at zero, so the solution is not isolated: the problem has a continuous "
-    "symmetry without a phase condition, or a conserved quantity without a constraint. Add "
-    'p2px.Phase with a free speed, as in constraints={"s": p2px.Phase(u.dx(0))}, or an integral '
-    "constraint."
-)
 
 
 class Steady(OnEquations):

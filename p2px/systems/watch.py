@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -13,11 +13,11 @@ from p2px.linalg import lowest
 from p2px.linalg.eigen import Modes, Request, ShiftOnEigenvalueError, Start, nearest
 from p2px.linalg.layout import Array
 from p2px.linalg.shifted import Shifted, shifted
+from p2px.systems.neutral import without_neutral
 from p2px.systems.outlying import Collection, of_interest
 from p2px.systems.scales import SHIFT
-from p2px.systems.stability import Stability
+from p2px.systems.stability import Stability, flips
 
-_ENDS_OF_STEPS = (Purpose.STEP, Purpose.SURVEY)
 _MOST_UNSTABLE = 150
 _SMALL_PROBLEM = 5000  # unknowns: below this, a wide survey costs next to nothing
 
@@ -70,7 +70,7 @@ class Watch:
                 )
             parity = near[0].parity if near else None
             return Stability(unstable=count, sign=operator.sign, parity=parity)
-        return seen if is_symmetry is None else _without_neutral(seen, near, self.rate, is_symmetry)
+        return seen if is_symmetry is None else without_neutral(seen, near, self.rate, is_symmetry)
 
     def expect(self, operator: Shifted, near: Stability) -> None:
         """Get ready to `look` at the end of a step, before the corrector's last solve."""
@@ -135,7 +135,7 @@ class Watch:
             vectors=found.vectors[order],
             noise=noise,
             unstable=unstable if searching or above is not None else None,
-            sign=operator.sign and operator.sign * _flips(values, operator.shift),
+            sign=operator.sign and operator.sign * flips(values, operator.shift),
             parity=parity,
             recorded=recorded[np.lexsort((-recorded.imag, -recorded.real))],
             start=central.start,
@@ -149,7 +149,7 @@ class Watch:
         self, operator: Shifted, request: Request, near: Sequence[Stability], purpose: Purpose
     ) -> Modes:
         begun, self._begun = self._begun, None
-        if begun and begun.space.transform is operator and purpose in _ENDS_OF_STEPS:
+        if begun and begun.space.transform is operator and purpose.ends_step:
             return nearest(operator, request, begun)
         # A sketch may miss a mode, so something has to check the count.
         is_checked = operator.pencil.border_inertia is not None or self.surveyed_count is not None
@@ -191,9 +191,7 @@ class Watch:
             return allowed
 
         # Where the factorisation counts, the modes only warn of what is coming.
-        advisory = (
-            symmetric and not searching and not self.eigenvalues and purpose in _ENDS_OF_STEPS
-        )
+        advisory = symmetric and not searching and not self.eigenvalues and purpose.ends_step
         # A mode that is all but critical stands out so much that the scouts find it at once.
         close = purpose is Purpose.ROOT or (purpose is Purpose.INSIDE and not searching)
         return Request(
@@ -238,43 +236,6 @@ class Watch:
         return False
 
 
-def _flips(values: Array, shift: float) -> int:
-    """The sign of det J over that of det(J + shift M)."""
-    between = (values.imag == 0) & ((values.real > 0) != (values.real > shift))
-    return -1 if np.count_nonzero(between) % 2 else 1
-
-
 def _parity(operator: Shifted, values: Array) -> int:
     above = np.count_nonzero((values.imag == 0) & (values.real > operator.shift))
     return (operator.sign or 1) * (-1 if above % 2 else 1)
-
-
-def _without_neutral(
-    seen: Stability, near: Sequence[Stability], rate: float, is_symmetry: Callable[[Array], bool]
-) -> Stability:
-    """Set aside the modes that stay at zero, whose signs are rounding or mesh effects."""
-    sizes = np.abs(seen.values)
-    neutral = np.zeros(len(sizes), bool)
-    for index in np.flatnonzero(sizes < 1e-4 * max(rate, sizes.max(initial=0.0) / 30)):
-        neutral[index] = is_symmetry(seen.vectors[index])
-    if near:
-        earlier = len(near[0].neutral)
-        if seen.purpose in _ENDS_OF_STEPS and len(near) == 1:  # a whole step apart
-            earlier += int(np.count_nonzero(np.abs(near[0].values) <= near[0].noise))
-        for index in np.argsort(sizes):
-            if np.count_nonzero(neutral) < earlier and sizes[index] <= seen.noise[index]:
-                neutral[index] = True
-    if not neutral.any():
-        return seen
-    unstable = (
-        None if seen.unstable is None else seen.unstable - np.count_nonzero(seen.growing[neutral])
-    )
-    return replace(
-        seen,
-        values=seen.values[~neutral],
-        vectors=seen.vectors[~neutral],
-        noise=seen.noise[~neutral],
-        unstable=None if unstable is None else int(unstable),
-        sign=seen.sign and seen.sign * _flips(seen.values[neutral], np.inf),
-        neutral=seen.vectors[neutral],
-    )

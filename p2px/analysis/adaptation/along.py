@@ -14,6 +14,7 @@ import numpy as np
 from p2px.analysis import restart, stretch
 from p2px.analysis.adaptation.rounds import Rounds
 from p2px.analysis.adaptation.settings import Adapt
+from p2px.analysis.converge import converge
 from p2px.analysis.relocating import carried, turned_back, with_notes
 from p2px.analysis.stretch import Course, Points
 from p2px.errors import ConvergenceError, ProblemError
@@ -95,7 +96,7 @@ class _Remesher:
         if origin.problem is not problem:
             with suppress(ConvergenceError):
                 plain, watch = replace(origin, kind=self._course.kind), Watch(stability=False)
-                origin = restart.converge(
+                origin = converge(
                     plain, problem, carried(origin, problem), across=True, watch=watch
                 )
         return stretch.onward(self._course, origin, ends)

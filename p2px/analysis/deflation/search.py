@@ -22,8 +22,8 @@ from p2px.problem.equations import IDLE, Equations
 from p2px.problem.forms import forms_of
 from p2px.problem.problem import Problem
 from p2px.results.point import Point
+from p2px.systems.neutral import NEUTRAL_MODE
 from p2px.systems.scales import Probe
-from p2px.systems.steady import NEUTRAL_MODE
 
 _PROMISING, _BLIND = 30, 8  # guesses of each kind that may fail in a row
 
