@@ -26,7 +26,7 @@ def without_neutral(
         neutral[index] = is_symmetry(seen.vectors[index])
     if near:
         earlier = len(near[0].neutral)
-        if seen.purpose in _ENDS_OF_STEPS and len(near) == 1:  # a whole step apart
+        if seen.purpose.ends_step and len(near) == 1:  # a whole step apart
             earlier += int(np.count_nonzero(np.abs(near[0].values) <= near[0].noise))
         for index in np.argsort(sizes):
             if np.count_nonzero(neutral) < earlier and sizes[index] <= seen.noise[index]:
