@@ -141,7 +141,8 @@ def roots(equations: Polynomial, first: Array) -> tuple[list[tuple[Array, Array]
     count, size = equations.linear.shape
     norms = np.array([max(_size(drift), 1e-150) for drift in equations.drifts])
     equations = replace(equations, drifts=equations.drifts / norms[:, None, None])
-    found, hits = np.empty((0, size + len(norms))), []
+    found = np.empty((0, size + len(norms)))
+    hits: list[int] = []
     orbits, random = _Orbits(equations.generators), np.random.default_rng(0)
     starts = min(100 * 2**count, 4000)
     for _ in range(_ROUNDS):
