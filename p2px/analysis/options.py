@@ -8,7 +8,7 @@ from typing import Any, Literal, TypedDict
 import numpy as np
 
 from p2px.analysis.adaptation.settings import Adapt
-from p2px.analysis.checks import number, positive, whole
+from p2px.analysis.checks import flag, number, positive, tolerance, whole
 from p2px.continuation.corrector import DEFAULT_TOLERANCE
 from p2px.continuation.levels import Level
 from p2px.continuation.stepper import Settings
@@ -104,15 +104,15 @@ def checked(given: Mapping[str, Any], point: Point, parameter: str) -> Options:
         raise unknown_name(name, names, "option")
     _check_parameter(point, parameter)
     chosen = {name: value for name, value in given.items() if value is not None}
-    for name in chosen.keys() & {"step", "max_step", "tol", "resolution", "weight"}:
+    for name in chosen.keys() & {"step", "max_step", "resolution", "weight"}:
         chosen[name] = positive(chosen[name], name)
     for name, least in (("max_steps", 0), ("eigenvalues", 0), ("predictors", 1)):
         if name in chosen:
             chosen[name] = whole(chosen[name], name, least)
     for name in chosen.keys() & {"stability", "overwrite", "progress"}:
-        if not isinstance(chosen[name], bool | np.bool_):
-            raise ProblemError(f"{name} must be True or False, not {chosen[name]!r}.")
-        chosen[name] = bool(chosen[name])
+        chosen[name] = flag(chosen[name], name)
+    if "tol" in chosen:
+        chosen["tol"] = tolerance(chosen["tol"])
     if "direction" in chosen:
         direction = chosen["direction"]
         if np.ndim(direction) or isinstance(direction, bool) or direction not in (1, -1, "both"):
@@ -165,8 +165,6 @@ def _check_together(options: Options) -> None:
         raise ProblemError(
             f"adapt must be a p2px.Adapt(model, ...), not a {type(options.adapt).__name__}."
         )
-    if options.tol >= 0.1:
-        raise ProblemError(f"tol={options.tol} is a relative error, and must be well below 1.")
 
 
 def _range(pair: Any, name: str) -> tuple[float | None, float | None]:

@@ -1,12 +1,13 @@
 """`solve`."""
 
+import warnings
 from collections.abc import Mapping
 from contextlib import closing, suppress
 from typing import Any
 
 import numpy as np
 
-from p2px.analysis.checks import a_problem, parameter_values, positive
+from p2px.analysis.checks import a_problem, flag, parameter_values, tolerance
 from p2px.analysis.guesses import values_of
 from p2px.analysis.hard_starts import other_starts
 from p2px.analysis.newton import Newton
@@ -50,9 +51,8 @@ def solve(
         ConvergenceError: If no solution is found. Its `residual` is the best one reached.
     """
     values = parameter_values(a_problem(problem, "solve"), parameters, guess)
-    tol, full = positive(tol, "tol"), values_of(guess, problem)
-    if tol >= 0.1:
-        raise ProblemError(f"tol={tol} is a relative error, and must be well below 1.")
+    tol, full = tolerance(tol), values_of(guess, problem)
+    stability, persist = flag(stability, "stability"), flag(persist, "persist")
     size = (
         guess._state.notes.get("units", {}).get("field", 0.0) if isinstance(guess, Point) else 0.0
     )
@@ -135,7 +135,12 @@ def dormant_at(
 def as_point(equations: Equations, y: Array, size: float, stability: bool) -> Point:
     """A converged state of equations with the idle parameter, as a point."""
     equations.anchor(y)
-    rate, modes = slow_modes(equations.linearise(y))[:2] if stability else (0.0, None)
+    try:
+        rate, modes = slow_modes(equations.linearise(y))[:2] if stability else (0.0, None)
+    except ConvergenceError as error:
+        message = f"The solution's unstable count is unknown. {error}"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        return as_point(equations, y, size, stability=False)
     system = Steady(equations, Watch(stability), Units(rate, size or 1.0, {}, modes))
     node = Node(y, equations.layout.unit(-1), Stability())
     if stability:

@@ -6,8 +6,14 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from p2px.errors import ConvergenceError
 from p2px.linalg.layout import Array, Layout
 from p2px.linalg.options import PREFIX, in_database
+
+NOT_FINITE = (
+    "A linear solve has given NaN or overflow. If petsc_options name a preconditioner, it does not "
+    "suit this matrix: choose another, or the default direct solver."
+)
 
 
 class Shell:
@@ -40,7 +46,10 @@ class Shell:
     def mult(self, _: Any, source: Any, image: Any) -> None:
         """PETSc's call-back."""
         try:
-            self.write(self._function(self.read(source)), image)
+            result = self._function(self.read(source))
+            if self._layout.sum(np.count_nonzero(~np.isfinite(result))):
+                raise ConvergenceError(NOT_FINITE)
+            self.write(result, image)
         except Exception as error:
             self.error = self.error or error
             image.set(0.0)

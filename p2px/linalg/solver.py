@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from p2px.errors import ConvergenceError
 from p2px.linalg.inverse import Factorisation, Inverse, Preconditioner
-from p2px.linalg.krylov import fgmres
+from p2px.linalg.krylov import NOT_FINITE, fgmres
 from p2px.linalg.layout import Array
 from p2px.linalg.operator import Operator
 from p2px.linalg.options import SolverOptions
@@ -53,6 +53,8 @@ class Solver:
         if layout.tail:
             size += layout.norm(apply(first * ~field) * field)
         initial = layout.norm(defect)
+        if not np.isfinite(initial):
+            raise ConvergenceError(NOT_FINITE)
         if initial <= accuracy * size:
             return first
         size = size or initial

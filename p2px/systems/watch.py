@@ -65,8 +65,13 @@ class Watch:
         except ConvergenceError as error:
             count = None if operator.shift else operator.rates_above_shift
             if (count is None and self._counts(operator)) or self.eigenvalues:
+                lost = (
+                    "Hopf and double branch points" if operator.sign else "branch and Hopf points"
+                )
+                risk = f", and {lost} may be missed" if count is None else ""
                 self.say(
-                    "eigensolver", f"Some growth rates or unstable counts are unknown. {error}"
+                    "eigensolver",
+                    f"Some growth rates or unstable counts are unknown{risk}. {error}",
                 )
             parity = near[0].parity if near else None
             return Stability(unstable=count, sign=operator.sign, parity=parity)

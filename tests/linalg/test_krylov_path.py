@@ -143,6 +143,17 @@ def test_an_eigensolver_that_fails_leaves_counts_unknown_and_the_fold_found(monk
     assert (fold.kind, fold["alpha"]) == ("fold", pytest.approx(0.25, abs=1e-9))
 
 
+def test_a_preconditioner_that_gives_nan_is_named(monkeypatch):
+    from p2px.linalg.inverse import Preconditioner
+
+    problem = models.gelfand(petsc_options=GAMG)
+    monkeypatch.setattr(Preconditioner, "solve", lambda _, vectors, flip: np.nan * vectors)
+    with pytest.warns(RuntimeWarning, match="count is unknown.*preconditioner"):
+        assert p2px.solve(problem).unstable is None  # u = 0 needs no linear solve
+    with pytest.raises(p2px.ConvergenceError, match="preconditioner"):
+        p2px.solve(problem, parameters={"lam": 1}, persist=False)
+
+
 def test_a_misspelt_solver_is_named():
     with pytest.raises(p2px.ProblemError, match="gmag"):
         p2px.solve(models.gelfand(petsc_options={"pc_type": "gmag"}), parameters={"lam": 1})
