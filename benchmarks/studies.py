@@ -47,7 +47,7 @@ def branch(bench):
     """2D Gelfand round its fold, with unstable counts"""
     yield from against_peers(bench, "branch", {"dolfinx": 2, "pyoomph": 4})
     ours = bench("p2px", "branch")
-    # Those made in locating are among them, so this is an upper bound for a regular step.
+    # Those of the start and of locating are among them, so a regular step has fewer.
     yield Row("factorisations a step", ours["factorisations"] / ours["steps"], at_most=1.3)
 
 
@@ -70,11 +70,8 @@ def locating(bench):
     """the cost of locating a special point"""
     for job in ["branch", "hexagons"]:
         ours = bench("p2px", job)
-        step = (ours["seconds"] - ours["locating_seconds"]) / ours["steps"]
-        # Landing on the bound is timed with locating, so this is an upper bound.
-        if ours["special"]:
-            cost = ours["locating_seconds"] / ours["special"] / step
-            yield Row(f"{job}: regular steps for each special point", cost, at_most=4)
+        cost = ours["special_step"] / ours["regular_step"] - 1
+        yield Row(f"{job}: regular steps for each special point", cost, at_most=4)
 
 
 def small(bench):

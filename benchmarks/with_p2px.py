@@ -6,7 +6,7 @@ import time
 from dataclasses import asdict
 from itertools import pairwise
 from pathlib import Path
-from statistics import median
+from statistics import mean, median
 
 from mpi4py import MPI
 
@@ -29,6 +29,24 @@ def follow(point, step, bounds, **options):
     return p2px.follow(point, "lam", bounds=bounds, progress=False, **options)
 
 
+class Stopwatch:
+    """As the option `stop`, notes when each point arrives."""
+
+    def __init__(self):
+        self.arrivals = {}
+
+    def __call__(self, point):
+        self.arrivals[point] = time.perf_counter()
+        return False
+
+    def steps(self, branch):
+        """The typical seconds of a regular step, and the mean of those with a special point."""
+        arrivals = self.arrivals
+        waits = {b: arrivals[b] - arrivals[a] for a, b in pairwise(branch[1:])}
+        special = mean(waits[point] for point in branch.special)
+        return {"regular_step": median(waits.values()), "special_step": special}
+
+
 def complete(found):
     if found.stop_reason != "bound":
         raise RuntimeError(f"the branch ended with {found.stop_reason!r}:\n{found}")
@@ -48,7 +66,8 @@ def measure(size, prepare, run):
 
 
 def branch(size, eigenvalues=False, save=False):
-    options = {"eigenvalues": protocol.EIGENVALUES} if eigenvalues else {}
+    watch = Stopwatch()
+    options = {"stop": watch, "eigenvalues": protocol.EIGENVALUES if eigenvalues else 0}
     if save:
         options |= {"save": "run", "overwrite": True}
     bounds = {"max": (None, protocol.GELFAND_END)}
@@ -60,7 +79,7 @@ def branch(size, eigenvalues=False, save=False):
     answers = {"lam": found[-1]["lam"], "fold": found.folds[0]["lam"]}
     if eigenvalues:
         answers["eigenvalues"] = sorted(found[-1].eigenvalues.real, reverse=True)
-    return result | {"answers": answers}
+    return result | watch.steps(found) | {"answers": answers}
 
 
 def fold_curve(size):
@@ -75,20 +94,21 @@ def fold_curve(size):
 
 
 def hexagons(size):
-    bounds = {"min": (None, protocol.HEXAGONS_END)}
+    bounds, watch = {"min": (None, protocol.HEXAGONS_END)}, Stopwatch()
     result, found = measure(
         size,
         lambda size: start(equations.hexagons(size)),
-        lambda point: follow(point, protocol.HEXAGONS_STEP, bounds),
+        lambda point: follow(point, protocol.HEXAGONS_STEP, bounds, stop=watch),
     )
-    return result | {"answers": {"lam": found[-1]["lam"], "max": found[-1]["max"]}}
+    answers = {"lam": found[-1]["lam"], "max": found[-1]["max"]}
+    return result | watch.steps(found) | {"answers": answers}
 
 
 def strip(size, periodic=None, constrained=False):
     def prepare(size):
         model = equations.strip(size)
-        mean = (model.u - model.parameters["mean"]) * equations.dx
-        return start(model, periodic=periodic, constraints={"mean": mean} if constrained else None)
+        constraints = {"mean": (model.u - model.parameters["mean"]) * equations.dx}
+        return start(model, periodic=periodic, constraints=constraints if constrained else None)
 
     result, found = measure(
         size, prepare, lambda point: follow(point, protocol.GELFAND_STEP, {"max": (None, 2.5)})

@@ -22,8 +22,11 @@ def without_neutral(
     """Set aside the modes that stay at zero, whose signs are rounding or mesh effects."""
     sizes = np.abs(seen.values)
     neutral = np.zeros(len(sizes), bool)
-    for index in np.flatnonzero(sizes < 1e-4 * max(rate, sizes.max(initial=0.0) / 30)):
-        neutral[index] = is_symmetry(seen.vectors[index])
+    # A symmetry's mode does not appear within a step, so those near an event need no test.
+    is_within = seen.purpose in (Purpose.INSIDE, Purpose.ROOT)
+    if not is_within or any(len(other.neutral) for other in near):
+        for index in np.flatnonzero(sizes < 1e-4 * max(rate, sizes.max(initial=0.0) / 30)):
+            neutral[index] = is_symmetry(seen.vectors[index])
     if near:
         earlier = len(near[0].neutral)
         if seen.purpose.ends_step and len(near) == 1:  # a whole step apart
