@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from p2px.continuation.system import Purpose
 from p2px.linalg.layout import Array
 from p2px.systems.stability import Stability, flips
 
