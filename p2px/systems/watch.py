@@ -108,6 +108,9 @@ class Watch:
         searching = self._searches(operator)
         central = self._central(operator, self._request(operator, purpose, critical), near, purpose)
         found = Collection(pencil, central, self.rate, lambda v: self._allowed(v, critical))
+        if purpose is Purpose.START and self.surveyed_count not in (None, found.unstable):
+            self.surveyed_count = None
+            return self._look(operator, near, purpose, critical)
         discovered, parity = False, near[0].parity if near else None
         # On an event a phase condition may degenerate, and the determinant's sign with it.
         checked = operator.sign is not None and purpose is not Purpose.ROOT
@@ -231,7 +234,7 @@ class Watch:
         symmetric = operator.pencil.border_inertia is not None
         if self.frequencies and not symmetric:
             found.cover(*self.frequencies)
-        if purpose is Purpose.START and self.surveyed_count == found.unstable:
+        if purpose is Purpose.START and self.surveyed_count is not None:
             return False
         if purpose is Purpose.START or any(other.unstable is None for other in near):
             return found.survey(shifts=3, steps=8 if symmetric else 30)
