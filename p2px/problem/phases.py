@@ -58,5 +58,11 @@ def is_motion(equations: Equations, y: Array, mode: Array) -> bool:
     if not keys:
         return False
     field, weights = equations.space.layout, equations.forms.weights
-    moved = orthonormal(field, np.array([equations.generator(key, y)[0] for key in keys]), weights)
+    moved = np.array([equations.generator(key, y)[0] for key in keys])
+    # A motion that leaves y as it is moves only its errors, which lie along the slow modes.
+    extent = np.ptp(equations.space.nodes.box, axis=0).max() if motions else 1.0
+    is_moved = extent * field.norm(moved, weights) > 1e-6 * field.norm(y[: field.size], weights)
+    if not is_moved.any():
+        return False
+    moved = orthonormal(field, moved[is_moved], weights)
     return bool(np.linalg.norm(field.dot(moved * weights, mode[: field.size])) > 0.99)

@@ -186,6 +186,24 @@ def test_two_phases_on_a_torus_wake_as_each_branch_needs():
         assert (branch.special, set(branch["unstable"])) == ([], {int(squares)})
 
 
+def test_a_translation_along_stripes_is_no_neutral_mode():
+    from p2px.problem.equations import Equations
+    from p2px.problem.phases import is_motion
+
+    torus = models.rectangle((6, 6), (2 * np.pi, 2 * np.pi))
+    problem = models.allen_cahn(torus, bcs=[], periodic="xy")
+    with Equations(problem, problem._defaults) as equations:
+
+        def state(values):
+            problem.u.interpolate(values)
+            return equations.state(problem.u.x.array, {})
+
+        stripes = state(lambda x: np.cos(x[0]) + 1e-11 * np.cos(x[1]))
+        across, along = (state(lambda x, i=i: 2**0.5 * np.sin(x[i])) for i in (0, 1))
+        assert is_motion(equations, stripes, across)
+        assert not is_motion(equations, stripes, along)
+
+
 def test_a_front_travels_at_its_known_speed():
     domain = models.interval(100, (-20, 20))
     _, u, v = models.unknown(domain)
