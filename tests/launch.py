@@ -42,7 +42,11 @@ def environment(extra=None):
 def mpi_command(ranks, *arguments):
     """The command that runs this Python under its own mpirun."""
     launcher = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
-    return [launcher, "-n", str(ranks), sys.executable, *map(str, arguments)]
+    # MPICH's ranks spin while they wait, which is slow when they share cores.
+    throttle = "MPIR_CVAR_CH4_PROGRESS_THROTTLE"
+    naps = ["env", f"{throttle}=1", f"{throttle}_NO_PROGRESS_COUNT=100"]
+    prefix = naps if ranks > len(os.sched_getaffinity(0)) else []
+    return [*prefix, launcher, "-n", str(ranks), sys.executable, *map(str, arguments)]
 
 
 def write_script(path, source):
