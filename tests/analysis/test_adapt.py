@@ -43,6 +43,7 @@ def test_a_fold(model, tol):
 
 
 @pytest.mark.parallel
+@pytest.mark.slow
 def test_a_hopf_point():
     def model(domain):
         return models.brusselator(domain=domain)
@@ -110,6 +111,7 @@ def test_in_three_dimensions():
 
 
 @pytest.mark.parallel
+@pytest.mark.slow
 def test_a_double_point_stays_double():
     crossed = {"cell_type": mesh.CellType.triangle, "diagonal": mesh.DiagonalType.crossed}
     square = models.rectangle((3, 3), (np.pi, np.pi), **crossed)

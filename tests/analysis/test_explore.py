@@ -120,6 +120,7 @@ def test_bounds_and_targets_beside_a_branch_point_are_not_passed_over(zero):
 
 
 @pytest.mark.parallel
+@pytest.mark.slow
 def test_a_branch_ends_where_it_would_go_on_as_its_own_translate():
     """Mode 2 grows where (k² - 4)² < λ, so its branch joins two double points."""
     start = p2px.solve(models.swift_hohenberg(lam=0.04, k=1.9))

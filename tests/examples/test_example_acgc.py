@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 
+@pytest.mark.slow
 def test_one_branch_leaves_zero(example):
     trivial, branch = example("acgc").main(cells=4)
 

@@ -123,6 +123,7 @@ def onset():
     return follow(p2px.solve(models.swift_hohenberg(cubic=-1)), "lam", stop="branch")[-1]
 
 
+@pytest.mark.slow
 def test_a_fold_under_a_phase_condition_is_found_and_tracked(onset):
     # With c for cubic, λ ≈ 3cA²/4 + 5(1 - c)A⁴/16, which folds at -9c²/20(1 - c).
     branch = follow(p2px.switch(onset)[0], "lam", bounds=(None, 0.1))
