@@ -1,7 +1,7 @@
 """Letting a factorisation reuse the memory of the last one.
 
 MUMPS frees its workspace and allocates it again each time. glibc maps so large a block afresh, and
-the page faults cost a fifth of a 2D factorisation. From the heap it gets the same pages back.
+the page faults cost a quarter of a 2D factorisation. From the heap it gets the same pages back.
 """
 
 import ctypes
