@@ -33,7 +33,7 @@ def values_of(guess: Any, problem: Problem) -> Array:
         values = function.x.array[: space.full.size].copy()
     else:
         values = _interpolated(guess, space.V).x.array[: space.full.size].copy()
-    if space.full.sum(np.count_nonzero(~np.isfinite(values))):
+    if not space.full.is_finite(values):
         raise ProblemError("The guess holds NaN or infinite values.")
     return values
 

@@ -139,7 +139,7 @@ class Corrector:
         for _ in range(_CHORD_ITERATIONS):
             current = iteration.x
             residual = equations(current)
-            if self.system.layout.sum(np.count_nonzero(~np.isfinite(residual))):
+            if not self.system.layout.is_finite(residual):
                 iteration.sizes.append(np.inf)
                 break
             iteration.advance(-self.system.solve(padded(residual, 1), row))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from p2px.linalg.layout import Array, Layout
+from p2px.linalg.layout import Array, Layout, Weighted
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Part:
     """Auxiliary unknowns, such as a null vector, have to converge but add no length."""
 
 
-class Metric:
+class Metric(Weighted):
     """Measures each part in its own scale. The last is the parameter that is followed."""
 
     def __init__(self, layout: Layout, parts: Sequence[Part], scales: Sequence[float]) -> None:
@@ -51,18 +51,6 @@ class Metric:
     def grow(self, travelled: Array) -> None:
         """Widen the scales to the extent of the curve so far, as the axes of its plot would."""
         self.rescale(np.maximum(self.scales, self.sizes(travelled) * self._counted))
-
-    def dot(self, a: Array, b: Array) -> float:
-        """The inner product of arclength."""
-        return float(self.layout.dot(a * self.weights, b))
-
-    def norm(self, a: Array) -> float:
-        """The length."""
-        return float(self.layout.norm(a, self.weights))
-
-    def unit(self, a: Array) -> Array:
-        """The direction."""
-        return a / self.norm(a)
 
     def sizes(self, x: Array) -> Array:
         """The root mean square of each part."""

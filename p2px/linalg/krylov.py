@@ -47,7 +47,7 @@ class Shell:
         """PETSc's call-back."""
         try:
             result = self._function(self.read(source))
-            if self._layout.sum(np.count_nonzero(~np.isfinite(result))):
+            if not self._layout.is_finite(result):
                 raise ConvergenceError(NOT_FINITE)
             self.write(result, image)
         except Exception as error:

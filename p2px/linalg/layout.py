@@ -55,6 +55,10 @@ class Layout:
             return np.sqrt(self.sum(np.vdot(weighted, a).real))
         return np.sqrt(self.sum(np.einsum("...i,...i", weighted.conj(), a).real))
 
+    def is_finite(self, a: Array) -> bool:
+        """Whether it is free of NaN and overflow on every rank."""
+        return not self.sum(np.count_nonzero(~np.isfinite(a)))
+
     def largest(self, local: float) -> float:
         """The largest of the ranks' numbers."""
         if self.comm.size == 1:
@@ -79,6 +83,25 @@ class Layout:
         vector = np.zeros(len(self))
         vector[index] = 1.0
         return vector
+
+
+class Weighted:
+    """Lengths and angles in the inner product that a subclass's weights give."""
+
+    layout: Layout
+    weights: Array
+
+    def dot(self, a: Array, b: Array) -> float:
+        """The inner product."""
+        return float(self.layout.dot(a * self.weights, b))
+
+    def norm(self, a: Array) -> float:
+        """The length."""
+        return float(self.layout.norm(a, self.weights))
+
+    def unit(self, a: Array) -> Array:
+        """The direction."""
+        return a / self.norm(a)
 
 
 class Rows:

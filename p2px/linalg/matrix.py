@@ -84,7 +84,7 @@ class Matrix:
     @cached_property
     def is_finite(self) -> bool:
         """Whether it is free of NaN and overflow."""
-        return not self.layout.sum(np.count_nonzero(~np.isfinite(self.row_sizes)))
+        return self.layout.is_finite(self.row_sizes)
 
     @cached_property
     def is_symmetric(self) -> bool:

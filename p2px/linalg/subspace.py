@@ -141,7 +141,5 @@ class Subspace:
         """The products of the tests with `vectors`, given those of the older ones."""
         old, dot, tests = len(products), self._pencil.field.dot, self._tests.all
         columns = dot(tests, vectors[old:])
-        if not old:
-            return np.asarray(columns)
         rows = columns[:old].T if self.is_symmetric else dot(tests[old:], vectors[:old])
         return np.hstack([np.vstack([products, rows]), columns])

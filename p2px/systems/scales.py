@@ -182,7 +182,7 @@ class Probe:
         """The size of the unknown's change under a force, as if no mode were slower than the
         rate, and its direction."""
         pencil, size = self._pencil, self._equations.size
-        if pencil.layout.sum(np.count_nonzero(~np.isfinite(force))):
+        if not pencil.layout.is_finite(force):
             return np.inf, force
         if not pencil.layout.sum(np.count_nonzero(force)):
             return 0.0, force[:size]

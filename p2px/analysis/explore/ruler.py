@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from p2px.linalg.layout import Array
+from p2px.linalg.layout import Array, Weighted
 from p2px.problem.forms import forms_of
 from p2px.results.point import Point
 
 
-class Ruler:
+class Ruler(Weighted):
     """Measures on the mesh of `point`, in the units of `like`. The field's part comes first."""
 
     def __init__(self, point: Point, like: Point | None = None) -> None:
@@ -38,15 +38,3 @@ class Ruler:
         """The field's part and the parameters', still scaled."""
         size = self.layout.size
         return vector[:size], dict(zip(self.scales, vector[size:].tolist(), strict=True))
-
-    def dot(self, a: Array, b: Array) -> float:
-        """The inner product."""
-        return float(self.layout.dot(a * self.weights, b))
-
-    def norm(self, vector: Array) -> float:
-        """The length."""
-        return float(self.layout.norm(vector, self.weights))
-
-    def unit(self, vector: Array) -> Array:
-        """The direction."""
-        return vector / self.norm(vector)
