@@ -30,6 +30,10 @@ class Pencil:
     """A vector of the field for each seed, the same on any number of ranks."""
     solver: Solver
     transposed: bool = False
+    is_second_order: bool = False
+    """Whether `mass` is an inertia, so that growth rates solve (σ² M + σ C + J) φ = 0."""
+    damping: Matrix | None = None
+    """The C of second-order dynamics, if there is any."""
 
     @property
     def field(self) -> Layout:
