@@ -33,7 +33,7 @@ def written_blocks(form: Any, rank: int) -> Iterator[tuple[Index | None, Any]]:
 def is_absent(entry: Any) -> bool:
     """Whether an entry of a list is one of the ways to write an empty block."""
     if isinstance(entry, ufl.Form):
-        return is_zero(entry)
+        return all(is_zero(integral.integrand()) for integral in entry.integrals())
     nothing = entry is None or isinstance(entry, ufl.ZeroBaseForm | ufl.classes.Zero)
     return nothing or (isinstance(entry, int | float) and entry == 0)
 

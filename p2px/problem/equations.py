@@ -47,7 +47,8 @@ class Equations:
         varying: The parameters at the end of the state.
         dormant: The parameters whose `Phase` is left out.
         statistics: Where the work is counted.
-        use_mass: If false, the L² product of the scaled unknowns stands in for the mass form.
+        use_mass: If false, the L² product of the scaled unknowns stands in for the mass form,
+            and the dynamics are of first order.
         scaling: Its `components` and `equations` give the factors. By default there are none.
     """
 
@@ -65,6 +66,8 @@ class Equations:
         self.space = problem._space
         self.forms = forms_of(problem)
         self.use_mass = use_mass
+        self.is_second_order = use_mass and problem.inertia is not None
+        """Whether the mass is an inertia, which multiplies the second derivative in time."""
         self.statistics = statistics or Statistics()
         self.dormant = [name for name in problem.constraints if name in set(dormant)]
         self.constrained = tuple(name for name in problem.constraints if name not in self.dormant)
@@ -81,7 +84,7 @@ class Equations:
         self._is_scaled = bool(self.scaling.components or self.scaling.equations)
         self._units: Array | float = 1.0
         self._factors: Array | float = 1.0
-        self._scaled_mass: tuple[Matrix, Matrix] | None = None
+        self._scaled_copies: dict[str, tuple[Matrix, Matrix]] = {}
         if self._is_scaled:
             by_component = np.array(self.scaling.factors(self.space.component_count))
             self._units, self._factors = by_component[:, self.space.components]
@@ -121,7 +124,9 @@ class Equations:
         # Destroying is collective. An abandoned iterator or a foreign exception may be one rank's
         # alone, so then it is left to PETSc's own deferred collection.
         if kind is None or issubclass(kind, ConvergenceError | ProblemError):
-            self._discard_mass()
+            for _, copy in self._scaled_copies.values():
+                copy.mat.destroy()
+            self._scaled_copies.clear()
             self.matrices.destroy()
 
     def state(self, full: Array, values: Mapping[str, float]) -> Array:
@@ -216,13 +221,14 @@ class Equations:
         return total
 
     def mass_action(self, y: Array, mode: Array, *directions: Array) -> Array:
-        """M(y) times a mode, or the derivative of that along a direction."""
-        self.load(y)
-        units, factors = (self._units, self._factors) if self.use_mass else (1.0, 1.0)
-        self.forms.set_function("mode", self.space.expand(units * mode[: self.size]))
-        self._set_directions([[direction] for direction in directions])
-        field = self.forms.vector(("mass action",), len(directions), self._moving * len(directions))
-        return np.append(factors * field, np.zeros(len(self.constrained)))
+        """M(y) times a mode, or the derivative of that along a direction. M may be an inertia."""
+        return self._action("mass", y, mode, directions)
+
+    def damping_action(self, y: Array, mode: Array, *directions: Array) -> Array:
+        """As `mass_action`, with the damping. It is zero if there is none."""
+        if not (self.is_second_order and "damping" in self.problem._dynamics):
+            return np.zeros(self.size + len(self.constrained))
+        return self._action("damping", y, mode, directions)
 
     def generator(self, key: Key, y: Array, *directions: Array) -> tuple[Array, Array]:
         """A symmetry's generator, or its derivative: the L² projection, and the assembled row."""
@@ -242,6 +248,7 @@ class Equations:
             else self.forms.vector(("row", name)) * self._units
             for name in self.constrained
         ]
+        damping = self.matrices.damping()
         return Pencil(
             self._jacobian(),
             *self._mass(),
@@ -251,6 +258,8 @@ class Equations:
             weights=self.forms.weights,
             random=self.space.random,
             solver=self.solver,
+            is_second_order=self.is_second_order,
+            damping=None if damping is None else self._scaled("damping", damping),
         )
 
     def columns(self, y: Array, names: Sequence[str]) -> Array:
@@ -283,17 +292,28 @@ class Equations:
 
     def _mass(self) -> tuple[Matrix, bool]:
         mass, is_definite = self.matrices.mass()
-        if not (self._is_scaled and self.use_mass):
-            return mass, is_definite
-        if self._scaled_mass is None or self._scaled_mass[0] is not mass:
-            self._discard_mass()
-            self._scaled_mass = mass, mass.scaled(self._factors, self._units, in_place=False)
-        return self._scaled_mass[1], is_definite and self._scaled_mass[1].is_symmetric
+        scaled = self._scaled("mass", mass)
+        return scaled, is_definite and (scaled is mass or scaled.is_symmetric)
 
-    def _discard_mass(self) -> None:
-        if self._scaled_mass is not None:
-            self._scaled_mass[1].mat.destroy()
-        self._scaled_mass = None
+    def _scaled(self, role: str, matrix: Matrix) -> Matrix:
+        """A matrix of the dynamics with the factors. The copy is kept while the matrix is."""
+        if not (self._is_scaled and self.use_mass):
+            return matrix
+        original, copy = self._scaled_copies.get(role, (None, None))
+        if copy is None or original is not matrix:
+            if copy is not None:
+                copy.mat.destroy()
+            copy = matrix.scaled(self._factors, self._units, in_place=False)
+            self._scaled_copies[role] = matrix, copy
+        return copy
+
+    def _action(self, role: str, y: Array, mode: Array, directions: Sequence[Array]) -> Array:
+        self.load(y)
+        units, factors = (self._units, self._factors) if self.use_mass else (1.0, 1.0)
+        self.forms.set_function("mode", self.space.expand(units * mode[: self.size]))
+        self._set_directions([[direction] for direction in directions])
+        field = self.forms.vector(("action", role), len(directions), self._moving * len(directions))
+        return np.append(factors * field, np.zeros(len(self.constrained)))
 
     def _bends(self, directions: Sequence[Array]) -> bool:
         """Whether Dirichlet values can have a derivative along all these directions."""

@@ -155,9 +155,11 @@ class Forms:
             case "product":
                 return l2_product(trial, test, V)
             case "mass":
-                return self._own(problem.mass or self.symbolic(("product",)), 2)
-            case "mass action":
-                return block_forms.action(self.symbolic(("mass",)), self.function("mode"))
+                return self._own(problem._dynamics.get(kind) or self.symbolic(("product",)), 2)
+            case "damping":
+                return self._own(problem._dynamics[kind], 2)
+            case "action":
+                return block_forms.action(self.symbolic((which,)), self.function("mode"))
             case "constraint":
                 return self._own(problem.constraints[which], 0)
             case "row" if isinstance(problem.constraints[which], Phase):

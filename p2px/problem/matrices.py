@@ -21,15 +21,16 @@ from p2px.statistics import Statistics
 
 
 class Matrices:
-    """The Jacobian and the mass matrix on the free unknowns, at the state that is set."""
+    """The Jacobian, mass and damping matrices on the free unknowns, at the state that is set."""
 
     def __init__(self, forms: Forms, statistics: Statistics, use_mass: bool) -> None:
         self._forms = forms
         self._statistics = statistics
         problem, space = forms.problem, forms.space
-        self._own_mass = problem.mass if use_mass else None
+        self._dynamics = problem._dynamics if use_mass else {}
         self._mats: dict[Key, tuple[MatrixAssembler, Any]] = {}
-        self._mass: tuple[Any, Matrix, bool] | None = None
+        self._kept: dict[str, tuple[list[float], Matrix]] = {}
+        self._definite: tuple[Matrix, bool] | None = None
         self._probes = np.array([space.random(1001), space.random(1002)])
         whole = space.V.spaces[0]
         subspaces = [whole.sub(index) for index in range(whole.num_sub_spaces)]
@@ -47,11 +48,16 @@ class Matrices:
 
     def mass(self) -> tuple[Matrix, bool]:
         """The mass matrix, assembled again only if it has changed, and whether it is definite."""
-        values = [float(self._forms.constants[name].value) for name in self._mass_parameters]
-        if self._mass is None or self._mass[0] != values or self.mass_contains_unknown:
-            matrix = self._assemble(("product",) if self._own_mass is None else ("mass",))
-            self._mass = (values, matrix, self._own_mass is None or self._is_definite(matrix))
-        return self._mass[1:]
+        if "mass" not in self._dynamics:
+            return self._current("product"), True
+        matrix = self._current("mass")
+        if self._definite is None or self._definite[0] is not matrix:
+            self._definite = matrix, self._is_definite(matrix)
+        return self._definite
+
+    def damping(self) -> Matrix | None:
+        """The damping matrix, if there is one, assembled again only if it has changed."""
+        return self._current("damping") if "damping" in self._dynamics else None
 
     def project(self, row: Array) -> Array:
         """The function whose L² products with the basis are `row`."""
@@ -68,8 +74,8 @@ class Matrices:
 
     @cached_property
     def mass_contains_unknown(self) -> bool:
-        """Whether the mass form depends on the state."""
-        return self._own_mass is not None and contains(self._own_mass, self._forms.problem.u)
+        """Whether the mass, inertia or damping form depends on the state."""
+        return contains(list(self._dynamics.values()), self._forms.problem.u)
 
     def destroy(self) -> None:
         """Free the matrices and factorisations now. Collective."""
@@ -77,15 +83,28 @@ class Matrices:
             reduced.destroy()
             full.destroy()
         self._mats.clear()
-        self._mass = None
+        self._kept.clear()
+        self._definite = None
         self.solver.destroy(self._forms.space.comm)
 
     @cached_property
-    def _mass_parameters(self) -> list[str]:
-        parameters, mass = self._forms.problem.parameters, self._own_mass
-        return [
-            name for name in parameters if mass is not None and contains(mass, parameters[name])
-        ]
+    def _dependence(self) -> dict[str, tuple[list[Any], bool]]:
+        """For each form of the dynamics: its parameters, and whether it contains the unknown."""
+        problem, own = self._forms.problem, self._forms.constants
+        return {
+            role: (
+                [own[name] for name, each in problem.parameters.items() if contains(form, each)],
+                contains(form, problem.u),
+            )
+            for role, form in self._dynamics.items()
+        }
+
+    def _current(self, role: str) -> Matrix:
+        constants, contains_unknown = self._dependence.get(role, ([], False))
+        values = [float(constant.value) for constant in constants]
+        if role not in self._kept or self._kept[role][0] != values or contains_unknown:
+            self._kept[role] = values, self._assemble((role,))
+        return self._kept[role][1]
 
     @cached_property
     def _work(self) -> tuple[Any, Any]:

@@ -17,12 +17,19 @@ from p2px.problem.nodes import locate_nodes
 from p2px.problem.periodic import Periodicity
 from p2px.problem.space import ReducedSpace
 from p2px.problem.submeshes import meshes_in
-from p2px.problem.validation import as_mapping, check_arguments, check_unknown, left_side
+from p2px.problem.validation import (
+    as_mapping,
+    check_arguments,
+    check_unknown,
+    dynamic_forms,
+    left_side,
+)
 
 
 class Problem:
     """A steady problem G(u, parameters) = 0, with the dynamics M u_t = -G.
 
+    With `inertia`, the dynamics are inertia u_tt + damping u_t = -G.
     Each argument is also an attribute, which cannot be set: `replace` makes another problem.
 
     Args:
@@ -45,6 +52,9 @@ class Problem:
             "l2", "max" and "min" are always there.
         petsc_options: As in DOLFINx. The default is MUMPS.
         entity_maps: As in `fem.form`, for unknowns and coefficients on submeshes.
+        inertia: The bilinear form that multiplies u_tt, written as `mass` is, which it replaces.
+            Growth rates σ then solve (σ² inertia + σ damping + G_u) φ = 0.
+        damping: With `inertia`: the bilinear form that multiplies u_t. By default there is none.
     """
 
     def __init__(
@@ -60,6 +70,8 @@ class Problem:
         outputs: Mapping[str, ufl.Form | Callable[[Any], float]] | None = None,
         petsc_options: Mapping[str, Any] | None = None,
         entity_maps: Any = None,
+        inertia: ufl.Form | Sequence[Any] | None = None,
+        damping: ufl.Form | Sequence[Any] | None = None,
     ) -> None:
         self.G = left_side(G)
         self.u = _copied(u)
@@ -71,6 +83,9 @@ class Problem:
         self.outputs = MappingProxyType(as_mapping(outputs, "outputs"))
         self.petsc_options = MappingProxyType(as_mapping(petsc_options, "petsc_options"))
         self.entity_maps = _copied(entity_maps)
+        self.inertia = _copied(inertia)
+        self.damping = _copied(damping)
+        self._dynamics = dynamic_forms(self)
         check_unknown(u)
         spaces = [block.function_space for block in as_list(u)]
         meshes = [space.mesh for space in spaces]
@@ -115,7 +130,8 @@ class Problem:
 
     def _forms(self) -> list[ufl.Form]:
         """Every form that the user has written."""
-        given = [self.G, self.mass, *self.constraints.values(), *self.outputs.values()]
+        named = (self._dynamics, self.constraints, self.outputs)
+        given = [self.G, *(form for forms in named for form in forms.values())]
         blocks = [form for each in given for _, form in written_blocks(each, 2)]
         return [form for form in blocks if isinstance(form, ufl.Form)]
 

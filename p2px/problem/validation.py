@@ -13,7 +13,15 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from p2px.errors import ProblemError, unknown_name
 from p2px.problem import submeshes
-from p2px.problem.block_forms import Index, flattened, l2_product, per_block, shaped, written_blocks
+from p2px.problem.block_forms import (
+    Index,
+    flattened,
+    is_absent,
+    l2_product,
+    per_block,
+    shaped,
+    written_blocks,
+)
 from p2px.problem.blocks import BlockSpace, as_list, distinct, is_alike, value_size
 from p2px.problem.calculus import contains, is_zero
 from p2px.problem.conditions import Phase
@@ -29,6 +37,8 @@ class Arguments(Protocol):
     G: Any
     u: Any
     mass: Any
+    inertia: Any
+    damping: Any
     entity_maps: Any
     parameters: MappingProxyType[str, Any]
     constraints: MappingProxyType[str, Any]
@@ -69,13 +79,34 @@ def check_unknown(u: Any) -> None:
         raise ProblemError("The list u holds one Function twice. Give each block its own.")
 
 
+def dynamic_forms(problem: Arguments) -> dict[str, Any]:
+    """The user's forms that multiply time derivatives: "mass" for the highest, and "damping"."""
+    if problem.mass is not None and (problem.inertia is not None or problem.damping is not None):
+        raise ProblemError(
+            "mass= is for dynamics of first order, mass u_t = -G, and inertia= and damping= are "
+            "for dynamics of second order, inertia u_tt + damping u_t = -G. Give one or the "
+            "other. The mass matrix of a structure is inertia=."
+        )
+    if problem.inertia is None:
+        if problem.damping is not None:
+            raise ProblemError(
+                "damping= needs inertia=, for inertia u_tt + damping u_t = -G. Without inertia "
+                "the dynamics are of first order: pass the form that multiplies u_t as mass=."
+            )
+        return {} if problem.mass is None else {"mass": problem.mass}
+    # A script that has the damping's factor as a number may well set it to zero.
+    is_damped = any(not is_absent(form) for _, form in written_blocks(problem.damping, 2))
+    return {"mass": problem.inertia} | ({"damping": problem.damping} if is_damped else {})
+
+
 def check_arguments(problem: Arguments, V: BlockSpace) -> None:
     """Raise a `ProblemError` for the first mistake. Collective."""
     submeshes.check_maps(problem.entity_maps)
     _check_blocks(problem.G, "G", 1, V, problem)
     _check_equations(problem, V)
-    if problem.mass is not None:
-        _check_blocks(problem.mass, "mass", 2, V, problem)
+    for role, form in dynamic_forms(problem).items():
+        is_inertia = role == "mass" and problem.inertia is not None
+        _check_blocks(form, "inertia" if is_inertia else role, 2, V, problem)
     _check_names(problem)
     _check_parameters(problem.parameters)
     for name, condition in problem.constraints.items():

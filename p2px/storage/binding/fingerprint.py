@@ -26,16 +26,18 @@ def take(point: Point, size: float | None = None) -> dict[str, Any]:
     space, u = point.problem._space, point._state.arrays["u"]
     size = size or _size(point, u)
     push = _PUSH * size * _smooth_shape(space)
-    mass = None
+    dynamics: dict[str, Any] = {"mass": None}
     # Where G is not defined the result is NaN, which agrees with everything.
     with _equations(point) as equations, np.errstate(all="ignore"):
         y, direction = equations.state(u, point.parameters), equations.state(push, {})
         change = equations.residual(y + direction) - equations.residual(y)
         response = _tested(equations, push, change)
-        if point.problem.mass is not None:  # another weight, or a skew form would give zero
-            mass = _tested(equations, push**2, equations.mass_action(y, direction))
+        for role in point.problem._dynamics:  # another weight, or a skew form would give zero
+            action = equations.mass_action if role == "mass" else equations.damping_action
+            name = "inertia" if role == "mass" and equations.is_second_order else role
+            dynamics[name] = _tested(equations, push**2, action(y, direction))
     constraints = sorted(point.problem.constraints)
-    return {"constraints": constraints, "size": size, **response, "mass": mass}
+    return {"constraints": constraints, "size": size, **response, **dynamics}
 
 
 def compare(point: Point, saved: Mapping[str, Any]) -> None:
@@ -52,11 +54,13 @@ def compare(point: Point, saved: Mapping[str, Any]) -> None:
             f"{abs(now['work'] - saved['work']):.1e} on a scale of {saved['scale']:.1e}. A "
             "coefficient or a term has changed"
         )
-    mass, saved_mass = now["mass"], saved.get("mass", now["mass"])
-    if (mass is None) != (saved_mass is None):
-        raise MismatchError(f"only the {'problem' if mass else 'run'} has mass=")
-    if mass and _differs(mass, saved_mass):
-        raise MismatchError("the mass form has changed, and with it the growth rates")
+    saved = {"mass": now["mass"], **saved}
+    for name in ("inertia", "damping", "mass"):
+        form, saved_form = now.get(name), saved.get(name)
+        if (form is None) != (saved_form is None):
+            raise MismatchError(f"only the {'problem' if form else 'run'} has {name}=")
+        if form and saved_form and _differs(form, saved_form):
+            raise MismatchError(f"the {name} form has changed, and with it the growth rates")
 
 
 def changed_outputs(point: Point) -> list[str]:
