@@ -1,10 +1,13 @@
 """Progress on standard error, from rank 0."""
 
 import sys
+from time import monotonic
 from typing import Any
 
 from p2px.driver.terminal import terminal_width
 from p2px.results.point import Point
+
+_SILENCE = 1.0  # seconds after which a log's reader wants a sign of life
 
 
 class Progress:
@@ -19,6 +22,7 @@ class Progress:
         self._live = self._enabled and terminal_width() is not None
         self._width = 0
         self._count = first
+        self._written = monotonic()
 
     def show(self, point: Point) -> None:
         """Report a point."""
@@ -35,6 +39,12 @@ class Progress:
                 keep=True,
             )
 
+    def preview(self, point: Point) -> None:
+        """Report a point that is not final yet. A log gets it only after a silence."""
+        if self._live or monotonic() - self._written > _SILENCE:
+            values = "  ".join(f"{name} {point[name]:.6g}" for name in self._names)
+            self._write(f"  ...  at {values}, awaiting the audit", keep=False)
+
     def end(self, message: str) -> None:
         """Close the report with a line that stays."""
         self._write(message, keep=True)
@@ -46,5 +56,6 @@ class Progress:
             self._width = 0 if keep else len(line)
         else:
             text = line.rstrip() + "\n"
+        self._written = monotonic()
         if self._enabled:
             print(text, end="", file=sys.stderr, flush=True)

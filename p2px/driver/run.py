@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from time import perf_counter
 
 from p2px.continuation.checkpoint import Checkpoint
@@ -109,6 +110,7 @@ class Run:
         if len(known) > (0 if backward else 1) and self._stops_at(last):
             return "stop"
         points, is_start = self._new_points(backward, known), not known and not backward
+        released = self._steps_computed = 0
         try:
             while True:
                 last = next(points)
@@ -118,7 +120,9 @@ class Run:
                 if not is_start and self._stops_at(last):
                     return "stop"
                 is_start = False
-                if self.interrupts.requested():
+                # An interrupt loses none of the points that have been held for their audit.
+                released = (last._state.notes.checkpoint or Checkpoint(steps=released)).steps
+                if released >= self._steps_computed and self.interrupts.requested():
                     self._warn("was interrupted", last)
                     return "interrupted"
         except StopIteration as end:
@@ -141,11 +145,11 @@ class Run:
         ends = [point for point in known if point._state.notes.checkpoint]
         while ends and not (ends[-1]._state.notes.checkpoint or Checkpoint()).settled:
             ends.pop()
-        source = self._segments
+        source, settings = self._segments, replace(self.settings, preview=self._preview)
         if ends:
-            points = source.onward(self.settings, self._found[0], [self._found[0], *ends][-2:])
+            points = source.onward(settings, self._found[0], [self._found[0], *ends][-2:])
         else:
-            points = source.from_start(self.settings, self._start, backward)
+            points = source.from_start(settings, self._start, backward)
             if backward or known:
                 next(points)
         # The step at hand may have given points already.
@@ -164,6 +168,15 @@ class Run:
             return str(end.value)
         finally:
             points.close()
+
+    def _preview(self, point: Point, is_provisional: bool) -> bool:
+        """Take note of a computed point, and tell whether the run is about to end there."""
+        if checkpoint := point._state.notes.checkpoint:
+            self._steps_computed = checkpoint.steps
+        if not is_provisional:
+            return False
+        self._progress.preview(point)
+        return self.interrupts.requested() or point.kind == self.settings.options.stop
 
     def _stops_at(self, point: Point) -> bool:
         stop = self.settings.options.stop

@@ -10,12 +10,16 @@ import numpy as np
 
 from p2px.continuation.checkpoint import Checkpoint
 from p2px.continuation.corrector import Corrector
+from p2px.continuation.events import find_events
 from p2px.continuation.norm import WeightedNorm
+from p2px.continuation.step import Step
+from p2px.continuation.step_points import points_in
 from p2px.continuation.stepper import Stepper
 from p2px.continuation.system import Bifurcation, Node
 from p2px.driver import restart
+from p2px.driver.auditing import Auditor, Computed, Outcome, Source
 from p2px.driver.quiet import quietly
-from p2px.driver.settings import Options, RunSettings
+from p2px.driver.settings import Options, RunSettings, unseen
 from p2px.driver.starting import (
     START,
     checked_solution,
@@ -35,7 +39,7 @@ Points = Generator[Point, None, str]
 """Points in order, and then the reason why there are no more."""
 
 
-_Stage = Generator[Point, None, str | Point]
+_Stage = Generator[Point, None, Outcome]
 """Points with one scaling. It may return its last, which has the scaling for the next stage."""
 
 
@@ -87,7 +91,7 @@ def within_levels(start: Point, settings: RunSettings) -> Point:
                 tol=options.tol,
                 stability=options.stability,
             )
-            returning = replace(settings, options=back)
+            returning = replace(settings, options=back, preview=unseen)
             [end] = deque(from_start(returning, with_notes(start, origin=None), True), maxlen=1)
             if end[level.name] != level.value:
                 raise ConvergenceError(
@@ -219,7 +223,39 @@ def turned_back(end: Point) -> Point:
 def _points(
     settings: RunSettings, stepper: Stepper, system: ProblemSystem, origin: Point, last: Point
 ) -> _Stage:
-    """The stepper's nodes as points, for as long as the system's scales hold."""
+    """The final points after `last`, for as long as the system's scales hold."""
+    options = settings.options.for_stepper(settings.parameter)
+
+    def search(start: Point, first: Node, end: Node) -> list[Computed]:
+        corrector, notes = stepper.corrector, start._state.notes
+        if scales := (notes.checkpoint or Checkpoint()).scales:
+            corrector = replace(corrector, norm=corrector.norm.rescaled(np.array(scales)))
+        first, end = (replace(n, tangent=corrector.norm.unit(n.tangent)) for n in (first, end))
+        step = Step(corrector, None, first, end)
+        with settings.statistics._timing("locating"):
+            events = find_events(step, options.resolution)
+            inner = points_in(step, events, [t for t in options.levels if not t.side], None)[:-1]
+        corrector.forget()
+        return [
+            Computed(
+                system.point(
+                    each.node, each.bifurcation, backward=notes.backward, target=each.is_target
+                ),
+                each.node,
+                is_end=False,
+            )
+            for each in inner
+            if each.node.s > 0
+        ]
+
+    auditor = Auditor(system, stepper, settings.preview, search)
+    return auditor.released(last, _computed(settings, stepper, system, origin, last))
+
+
+def _computed(
+    settings: RunSettings, stepper: Stepper, system: ProblemSystem, origin: Point, last: Point
+) -> Source:
+    """The stepper's nodes as points."""
     found, backward = iter(stepper), last._state.notes.backward
     while True:
         try:
@@ -235,7 +271,7 @@ def _points(
             near_miss=each.near_miss,
         )
         if each.checkpoint is None or each.ending:
-            yield point
+            yield Computed(point, each.node, bool(each.ending), stepper._before)
             continue
         scaling = None
         if each.is_stale or system.rate_has_drifted:
@@ -248,7 +284,7 @@ def _points(
             system.rate_has_drifted or differ(system.scaling, scaling)
         ):
             point = with_notes(point, scaling=scaling, checkpoint=each.checkpoint.with_new_scales())
-        yield point
+        yield Computed(point, each.node, before=stepper._before)
         require_bounded(system.equations, settings, origin, last, point)
         if is_new:
             return point

@@ -21,6 +21,7 @@ class _SparsePair:
     pencil: Pencil
     shifts: Array
     inverse: Inverse
+    damped: Array | None
 
     @property
     def layout(self) -> Layout:
@@ -30,6 +31,8 @@ class _SparsePair:
         pencil, flip = self.pencil, self.pencil.transposed
         pairs = vectors.reshape(*vectors.shape[:-1], 2, pencil.field.size)
         product = pencil.jacobian.apply(pairs, flip) + self.shifts @ pencil.mass.apply(pairs, flip)
+        if self.damped is not None:
+            product = product + self.damped @ pencil.apply_damping(pairs)
         return np.reshape(product, vectors.shape)
 
     def invert(self, vectors: Array) -> Array:
@@ -47,20 +50,23 @@ class _SparsePair:
 class Paired:
     """`paired` with the constraints. Its vectors are `join`ed pairs of the pencil's."""
 
-    def __init__(self, pencil: Pencil, shifts: Array, inverse: Inverse) -> None:
+    def __init__(
+        self, pencil: Pencil, shifts: Array, inverse: Inverse, damped: Array | None
+    ) -> None:
         self.pencil = pencil
-        self._shifts = shifts
+        self._shifts, self._damped = shifts, damped
         self._inverse = inverse
         twice = np.eye(2)
         borders = (np.kron(twice, part) for part in (pencil.columns, pencil.rows, pencil.corner))
-        operator: Operator = bordered(_SparsePair(pencil, shifts, inverse), *borders)
+        operator: Operator = bordered(_SparsePair(pencil, shifts, inverse, damped), *borders)
         self.layout = operator.layout
         self.apply = operator.apply
         self.invert = operator.invert
 
     def transpose(self) -> "Paired":
         """The adjoint operator, which shares the factorisation."""
-        return Paired(self.pencil.transpose(), self._shifts.T, self._inverse)
+        damped = None if self._damped is None else self._damped.T
+        return Paired(self.pencil.transpose(), self._shifts.T, self._inverse, damped)
 
     def join(self, a: Array, b: Array) -> Array:
         """Two of the pencil's vectors as one: both fields, then both sets of shared numbers."""
@@ -80,8 +86,7 @@ class ComplexShifted:
     def __init__(self, pencil: Pencil, shift: complex, operator: Paired | None = None) -> None:
         self.pencil = pencil
         self.shift = shift
-        real_form = np.array([[shift.real, -shift.imag], [shift.imag, shift.real]])
-        self._paired = operator or paired(pencil, real_form)
+        self._paired = operator or paired(pencil, _real_form(shift))
 
     def transpose(self) -> "ComplexShifted":
         """The adjoint operator, whose shift is the conjugate."""
@@ -99,16 +104,31 @@ class ComplexShifted:
         return real + 1j * imaginary
 
 
-def paired(pencil: Pencil, shifts: Array, slot: str = "paired") -> Paired:
+def quadratic_at(pencil: Pencil, rate: complex) -> ComplexShifted:
+    """J + σ C + σ² M, at a growth rate σ of second-order dynamics."""
+    operator = paired(pencil, _real_form(rate**2), damped=_real_form(rate))
+    return ComplexShifted(pencil, rate**2, operator)
+
+
+def _real_form(number: complex) -> Array:
+    return np.array([[number.real, -number.imag], [number.imag, number.real]])
+
+
+def paired(
+    pencil: Pencil, shifts: Array, slot: str = "paired", damped: Array | None = None
+) -> Paired:
     """The operator (a, b) -> (J a + M (s00 a + s01 b), J b + M (s10 a + s11 b)).
 
-    It is the real form of a complex shift. Only oscillatory modes need it.
+    It is the real form of a complex shift. Only oscillatory modes need it. `damped` is to the
+    damping matrix what `shifts` is to M.
     """
     if not pencil.solver.options.direct:
         size = float(np.abs(np.linalg.eigvals(shifts)).max())
-        return Paired(pencil, shifts, shifted(pencil, size, slot).inverse)
+        return Paired(pencil, shifts, shifted(pencil, size, slot).inverse, damped)
     # Blocks keep the pattern whole, even where an entry happens to be zero.
     terms = [(pencil.jacobian.rows(), np.eye(2)), (pencil.mass.rows(), shifts)]
+    if pencil.damping is not None:
+        terms.append((pencil.damping.rows(), 0 * shifts if damped is None else damped))
     blocks = [
         sparse.bsr_matrix(
             (rows.data[:, None, None] * factor, rows.indices, rows.indptr),
@@ -127,4 +147,4 @@ def paired(pencil: Pencil, shifts: Array, slot: str = "paired") -> Paired:
     if len(pencil.columns) and not pencil.definite:
         add_diagonal(inverse.mat, PERTURBATION * np.repeat(pencil.jacobian.row_sizes, 2))
     inverse.update(symmetric=False)
-    return Paired(pencil, shifts, inverse)
+    return Paired(pencil, shifts, inverse, damped)

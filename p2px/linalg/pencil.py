@@ -66,6 +66,16 @@ class Pencil:
         product = self.mass.apply(vectors[..., : self.field.size], self.transposed)
         return padded(product, len(self.columns))
 
+    def apply_damping(self, fields: Array) -> Array:
+        """The action of the damping matrix on the field alone."""
+        return 0 * fields if self.damping is None else self.damping.apply(fields, self.transposed)
+
+    @cached_property
+    def massive(self) -> Array:
+        """Which unknowns the mass matrix acts on."""
+        acted_on: Array = self.mass.apply(self.random(1001), not self.transposed) != 0
+        return acted_on
+
     @cached_property
     def fastest_rate(self) -> float:
         """The order of the largest finite growth rate, which sets their rounding error."""
@@ -75,6 +85,11 @@ class Pencil:
         logarithms = np.log(stiffness[both] / mass[both])
         total, count = self.field.sum(np.array([logarithms.sum(), len(logarithms)]))
         return float(np.exp(total / count)) if count else 0.0
+
+    @cached_property
+    def largest_row_ratio(self) -> float:
+        """Of J to M. No finite growth rate is much faster, except through an algebraic unknown."""
+        return largest_ratio(self.jacobian, self.mass)
 
     def rounding_of_rates(self, modes: Array) -> Array:
         """The error that rounding the matrices' entries leaves in each mode's growth rate.
@@ -119,3 +134,9 @@ class Pencil:
         if np.abs(corner - corner.T).max() > _SYMMETRIC * np.abs(corner).max():
             return None
         return mix, int(np.count_nonzero(np.linalg.eigvalsh(corner) <= 0))
+
+
+def largest_ratio(a: Matrix, b: Matrix, rows: Array | bool = True) -> float:
+    """The largest ratio of the sizes of their rows, among these rows where `b` has entries."""
+    chosen = rows & (b.row_sizes > 0)
+    return a.layout.largest(float((a.row_sizes[chosen] / b.row_sizes[chosen]).max(initial=0.0)))

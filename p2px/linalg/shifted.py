@@ -25,6 +25,7 @@ class _Sparse:
     pencil: Pencil
     shift: float
     inverse: Inverse
+    damped: float
 
     @property
     def layout(self) -> Layout:
@@ -35,6 +36,8 @@ class _Sparse:
         product = self.pencil.jacobian.apply(vectors, flip)
         if self.shift:
             product += self.shift * self.pencil.mass.apply(vectors, flip)
+        if self.damped:
+            product += self.damped * self.pencil.apply_damping(vectors)
         return product
 
     def invert(self, vectors: Array) -> Array:
@@ -45,13 +48,15 @@ class _Sparse:
 class Shifted:
     """The bordered J + shift M with its inverse, and what the factorisation tells."""
 
-    def __init__(self, pencil: Pencil, shift: float, inverse: Inverse, exact: bool) -> None:
+    def __init__(
+        self, pencil: Pencil, shift: float, inverse: Inverse, exact: bool, damped: float = 0.0
+    ) -> None:
         self.pencil = pencil
         self.shift = shift
         self.inverse = inverse
         self.exact = exact
         self.layout = pencil.layout
-        self.core = _Sparse(pencil, shift, inverse)
+        self.core = _Sparse(pencil, shift, inverse, damped)
         """The operator without the constraints."""
         self._operator = bordered(self.core, pencil.columns, pencil.rows, pencil.corner)
         self.apply = self._operator.apply
@@ -65,7 +70,9 @@ class Shifted:
 
     def transpose(self) -> "Shifted":
         """The adjoint operator, which shares the factorisation."""
-        return Shifted(self.pencil.transpose(), self.shift, self.inverse, self.exact)
+        return Shifted(
+            self.pencil.transpose(), self.shift, self.inverse, self.exact, self.core.damped
+        )
 
     def solve(self, vectors: Array, accuracy: float) -> Array:
         """The solutions, exact up to rounding or to a relative accuracy."""
@@ -98,8 +105,8 @@ class Shifted:
         return self.inverse.negatives + int(np.count_nonzero(negative)) - own
 
 
-def shifted(pencil: Pencil, shift: float, slot: str = "main") -> Shifted:
-    """J + shift M, factorised in a slot. It replaces what was there.
+def shifted(pencil: Pencil, shift: float, slot: str = "main", damped: float = 0.0) -> Shifted:
+    """J + shift M + damped C, factorised in a slot. It replaces what was there.
 
     Block elimination loses as many digits as J has lost to singularity, which is all of them
     at a fold or under a phase condition. A shift of a thousandth of a typical rate keeps the
@@ -116,6 +123,9 @@ def shifted(pencil: Pencil, shift: float, slot: str = "main") -> Shifted:
     if shift:
         _add(inverse.mat, shift, pencil.mass.mat)
     symmetric = pencil.jacobian.is_symmetric and (not shift or pencil.mass.is_symmetric)
+    if damped and pencil.damping is not None:
+        _add(inverse.mat, damped, pencil.damping.mat)
+        symmetric = symmetric and pencil.damping.is_symmetric
     # A constraint may fix a constant, such as a pressure's, on which the mass does not act.
     perturbed = bool(len(pencil.columns)) and not pencil.definite
     if not perturbed:
@@ -128,12 +138,13 @@ def shifted(pencil: Pencil, shift: float, slot: str = "main") -> Shifted:
     if perturbed:
         add_diagonal(inverse.mat, PERTURBATION * pencil.jacobian.row_sizes)
         inverse.update(symmetric)
-    return Shifted(pencil, shift, inverse, exact=pencil.solver.options.direct and not perturbed)
+    return Shifted(pencil, shift, inverse, pencil.solver.options.direct and not perturbed, damped)
 
 
 def _common_pattern(pencil: Pencil) -> Any:
     mat = pencil.jacobian.mat.copy()
-    mat.axpy(0.0, pencil.mass.mat, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+    for term in filter(None, (pencil.mass, pencil.damping)):
+        mat.axpy(0.0, term.mat, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
     mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
     return mat
 

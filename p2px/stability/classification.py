@@ -8,9 +8,9 @@ crosses: the point is a branch point. Neither test needs a scale.
 
 import numpy as np
 
-from p2px.continuation.system import TURN, Bifurcation, Event
+from p2px.continuation.system import TURN, Bifurcation, Event, TestFunction
 from p2px.linalg.layout import Array
-from p2px.stability.observation import CRITICAL, Stability
+from p2px.stability.observation import CRITICAL, ModeTest, Stability
 
 _TOUCHING = 1e-4  # of the typical rate: a rate that a turn has brought so near zero is critical
 
@@ -27,14 +27,16 @@ def classify(event: Event) -> list[Bifurcation]:
     def critical(sizes: list[float], oscillating: bool) -> Array:
         # The members of a multiple point lie within the resolution, and not all at zero.
         spread = max(filter(np.isfinite, sizes), default=0.0)
-        is_near = (
-            np.abs(seen.values.real) <= np.nextafter(spread, np.inf) + CRITICAL.errors * seen.noise
-        )
+        is_near = np.abs(seen.parts) <= np.nextafter(spread, np.inf) + CRITICAL.errors * seen.noise
         return np.flatnonzero(is_near & (seen.oscillating == oscillating))
+
+    def size(test: TestFunction) -> float:
+        index = test.mode(seen) if isinstance(test, ModeTest) else None
+        return abs(test.value(node) if index is None else float(seen.parts[index]))
 
     found = []
     if real or event.turns:
-        sizes = [abs(test.value(node)) for test in real] or [_TOUCHING * seen.rate]
+        sizes = [size(test) for test in real] or [_TOUCHING * seen.rate]
         modes = critical(sizes, oscillating=False)
         before, after = (side.observation.real_parity for side in event.sides)
         crosses = bool(real) or before != after or (before is None and not len(modes))
@@ -43,7 +45,7 @@ def classify(event: Event) -> list[Bifurcation]:
         else:
             found.append(Bifurcation("branch", modes, is_singular=True))
     if paired:
-        found.append(Bifurcation("hopf", critical([abs(t.value(node)) for t in paired], True)))
+        found.append(Bifurcation("hopf", critical([size(test) for test in paired], True)))
     return found
 
 
@@ -52,7 +54,7 @@ def classify_by_forcing(seen: Stability) -> list[Bifurcation]:
 
     It is a fold if the parameter drives its one critical mode.
     """
-    is_critical = np.abs(seen.values.real) <= CRITICAL.real * seen.noise
+    is_critical = np.abs(seen.parts) <= CRITICAL.real * seen.noise
     stationary = np.flatnonzero(is_critical & ~seen.oscillating)
     if len(stationary) == 1 and (seen.forcing or 0.0) > CRITICAL.driven:
         return [Bifurcation("fold", stationary)]

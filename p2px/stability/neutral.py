@@ -50,11 +50,7 @@ def without_neutral(
         None if seen.unstable is None else seen.unstable - np.count_nonzero(seen.growing[neutral])
     )
     return replace(
-        seen,
-        values=seen.values[~neutral],
-        vectors=seen.vectors[~neutral],
-        noise=seen.noise[~neutral],
-        backward_errors=None if seen.backward_errors is None else seen.backward_errors[~neutral],
+        seen.of_modes(~neutral),
         unstable=None if unstable is None else int(unstable),
         sign=seen.sign and seen.sign * flips(seen.values[neutral], np.inf),
         neutral=seen.vectors[neutral],

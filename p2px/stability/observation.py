@@ -1,13 +1,16 @@
 """What is known of the spectrum at one solution."""
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from enum import Enum, auto
 from functools import cached_property, partial
+from itertools import pairwise
 
 import numpy as np
 
 from p2px.continuation.system import Node, Purpose, TestFunction
 from p2px.linalg.layout import Array, Layout
+from p2px.stability.collisions import Collisions
 
 DETERMINANT = "determinant"
 
@@ -37,9 +40,33 @@ class _Critical:
 CRITICAL = _Critical()
 
 
+class Dynamics(Enum):
+    """Which eigenvalues are monitored."""
+
+    FIRST_ORDER = auto()
+    """The growth rates of M u_t = -G."""
+    SECOND_ORDER = auto()
+    """Those of M u_tt + C u_t = -G."""
+    STATIC = auto()
+    """Those of M u_t = -G in their place. They give the same count if J, M and C are symmetric and
+    C is not negative: the theorem of Kelvin, Tait and Chetaev."""
+
+
+class Verdict(Enum):
+    """How far the count can be trusted."""
+
+    FINAL = auto()
+    """No audit is needed: the factorisation has counted, the spectrum is real, or nobody asks."""
+    PROVISIONAL = auto()
+    """It is that of the monitored modes."""
+    AUDITED = auto()
+    DOUBTFUL = auto()
+    """The audit has failed."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Stability:
-    """The modes that matter, largest real part first, and the counts."""
+    """The modes that matter, most unstable first, and the counts."""
 
     values: Array = field(default_factory=lambda: np.empty(0, complex))
     vectors: Array = field(default_factory=lambda: np.empty((0, 0)))
@@ -65,24 +92,77 @@ class Stability:
     """On an event: how strongly the parameter drives the critical mode. Zero at a branch point."""
     drive: float = np.nan
     """On a vertical branch: how the parameter drives the solution along it."""
+    collisions: Collisions | None = None
+    """Where the problem is not symmetric."""
+    is_conservative: bool = False
+    """Whether oscillations stay on the imaginary axis, for want of damping."""
+    dynamics: Dynamics = Dynamics.FIRST_ORDER
+    balance: Array | None = None
+    """The factors with which the eigensolver has weighted the components, if any."""
+    verdict: Verdict = Verdict.FINAL
     discovered: bool = False
-    """Whether a sweep has found a mode that was not being monitored."""
-    is_strongly_damped: bool = False
-    """Whether a sweep has seen only strongly damped modes beyond the nearest."""
+    """Whether its neighbour lacks a mode that matters, and has to be observed again."""
+    delay: float = 0.0
+    """By how many of the usual intervals the next audit may come later."""
     is_complete: bool = False
-    """Whether the widest sweep has shown that every mode of interest is among the nearest."""
+    """Whether an audit has shown that every mode of interest is among the nearest."""
+    ceiling: float = np.inf
+    """The frequency above which its audit has not looked for slow growth."""
+
+    @cached_property
+    def parts(self) -> Array:
+        """The real parts, or the margins of the modes whose real parts say nothing."""
+        if self.collisions is None:
+            return self.values.real
+        return np.where(self.collisions.by_margin, self.collisions.margins, self.values.real)
+
+    @property
+    def distance(self) -> float:
+        """From the nearest change of stability, over the typical rate."""
+        return float(np.abs(self.parts).min(initial=np.inf)) / self.rate
+
+    @property
+    def slow_rates(self) -> Array:
+        """The sizes of the values, in the unit of the ratio of the Jacobian to the mass."""
+        sizes: Array = np.abs(self.values)
+        return sizes**2 if self.dynamics is Dynamics.SECOND_ORDER else sizes
+
+    @property
+    def count(self) -> int | None:
+        """The number of unstable modes, as the user is told it."""
+        return None if self.verdict is Verdict.DOUBTFUL else self.unstable
+
+    @property
+    def clearly_unstable(self) -> int:
+        """The count without the modes that are all but critical."""
+        barely = self.growing & (self.parts <= CRITICAL.errors * self.noise)
+        return (self.unstable or 0) - int(np.count_nonzero(barely))
+
+    def of_modes(self, chosen: Array) -> "Stability":
+        """The same with only these modes, in this order."""
+        errors, pairs = self.backward_errors, self.collisions
+        return replace(
+            self,
+            values=self.values[chosen],
+            vectors=self.vectors[chosen],
+            noise=self.noise[chosen],
+            backward_errors=None if errors is None else errors[chosen],
+            collisions=None if pairs is None else pairs[chosen],
+        )
 
     @cached_property
     def growing(self) -> Array:
         """Which of the values are unstable."""
-        growing: Array = self.values.real > self.noise
+        growing: Array = self.parts > self.noise
         return growing
 
     @cached_property
     def oscillating(self) -> Array:
         """Which of the values are complex."""
         oscillating: Array = np.abs(self.values.imag) > CRITICAL.real * self.noise
-        return oscillating
+        if self.collisions is None:
+            return oscillating
+        return np.where(self.collisions.by_margin, ~self.collisions.is_stationary, oscillating)
 
     @property
     def real_parity(self) -> int | None:
@@ -96,7 +176,8 @@ class Stability:
 
     def nearest_zero(self) -> int | None:
         """The index of the smallest value."""
-        return int(np.abs(self.values).argmin()) if len(self.values) else None
+        sizes = np.where(np.isfinite(self.parts), np.abs(self.values), np.inf)
+        return int(sizes.argmin()) if len(sizes) else None
 
     @cached_property
     def _first(self) -> int:
@@ -105,7 +186,7 @@ class Stability:
 
     def real_part(self, index: int) -> float:
         """Of one of the values, with the sign that the count gives it."""
-        part, noise = float(self.values[index].real), float(self.noise[index])
+        part, noise = float(self.parts[index]), float(self.noise[index])
         if self.purpose is Purpose.ROOT or abs(part) > noise:
             return part
         # A rate that only touches zero sinks into the noise near it, and has not changed sign.
@@ -120,11 +201,35 @@ class Stability:
             return np.inf if index < 0 else -np.inf
         return self.real_part(index)
 
+    def has_collided(self, rank: int) -> bool:
+        """Whether the mode of this rank is unstable by a collision that is not far behind."""
+        index, pairs = self.of_rank(rank), self.collisions
+        return index is not None and pairs is not None and bool(pairs.has_collided[index])
+
+    def by_margin(self, rank: int) -> int | None:
+        """As `of_rank`, with the modes in the order of their margins."""
+        index, pairs = self.of_rank(rank), self.collisions
+        if index is None or pairs is None:
+            return index
+        return int(np.lexsort((-pairs.margins, ~self.growing))[index])
+
+    def ranked_margin(self, rank: int) -> float:
+        """As `ranked`, for a mode that goes unstable by a collision."""
+        index, pairs = self.by_margin(rank), self.collisions
+        if index is None or pairs is None or not abs(self.parts[index]) > self.noise[index]:
+            if index is None or pairs is None or self.purpose is not Purpose.ROOT:
+                return self.ranked(rank)
+        return float(pairs.margins[index])
+
     def determinant(self) -> float:
         """A function with the determinant's zeros and sign, and without its exponential growth."""
         if self.sign is None:
             return np.nan
-        return self.sign * float(np.abs(self.values).min(initial=np.inf))
+        if (index := self.nearest_zero()) is None:
+            return self.sign * np.inf
+        is_paired = self.collisions is not None and self.collisions.by_margin[index]
+        size = float(abs(self.values[index]))
+        return self.sign * size * (min(size / self.rate, 1.0) if is_paired else 1.0)
 
 
 def flips(values: Array, shift: float) -> int:
@@ -141,15 +246,30 @@ def spectral_tests(nodes: Sequence[Node], layout: Layout, weights: Array) -> lis
         determinant = _test_function(DETERMINANT, Stability.determinant, Stability.nearest_zero)
         return [determinant, *_by_shape(*ends, layout, weights, all_of_them=True)]
     ranks = range(max(min(counts) - 2, 0), max(counts) + 2)
-    tests = [
-        _test_function(
-            ("rank", rank),
-            partial(Stability.ranked, rank=rank),
-            partial(Stability.of_rank, rank=rank),
-        )
-        for rank in ranks
-    ]
+    tests = [_rank_test(nodes, rank) for rank in ranks]
     return tests + _by_shape(*ends, layout, weights, all_of_them=False)
+
+
+def _rank_test(nodes: Sequence[Node], rank: int) -> TestFunction:
+    """That of the mode with so many to its right. Nearest its zero, it shows how it crosses."""
+    sides = [
+        max(pair, key=lambda seen: seen.unstable)
+        for pair in pairwise(node.observation for node in nodes)
+        if (pair[0].unstable > rank) != (pair[1].unstable > rank)
+    ]
+    if any(seen.has_collided(rank) for seen in sides):
+        value, mode = Stability.ranked_margin, Stability.by_margin
+    else:
+        value, mode = Stability.ranked, Stability.of_rank
+    return _test_function(("rank", rank), partial(value, rank=rank), partial(mode, rank=rank))
+
+
+@dataclass(frozen=True)
+class ModeTest(TestFunction):
+    """A test function that speaks of a growth rate."""
+
+    mode: Callable[[Stability], int | None] = Stability.nearest_zero
+    """Its index, if it is at hand."""
 
 
 def _test_function(
@@ -163,7 +283,9 @@ def _test_function(
     def is_small(node: Node) -> bool:
         """Whether a gap in the spectrum sets it apart, with the critical modes, from the rest."""
         seen: Stability = node.observation
-        sizes, size = np.sort(np.abs(seen.values.real)), abs(value(seen))
+        index = mode(seen)
+        sizes = np.sort(np.abs(seen.parts[np.isfinite(seen.parts)]))
+        size = abs(value(seen) if index is None or key == DETERMINANT else seen.parts[index])
         if len(sizes) < 2:
             return True
         blur = CRITICAL.errors * seen.noise.max()
@@ -187,7 +309,7 @@ def _test_function(
     def slack(node: Node) -> float:
         return CRITICAL.hopf_slack if oscillates(node) else CRITICAL.slack
 
-    return TestFunction(
+    return ModeTest(
         key,
         lambda node: value(node.observation),
         may_jump,
@@ -196,6 +318,7 @@ def _test_function(
         unit,
         error,
         slack,
+        mode,
     )
 
 

@@ -9,12 +9,15 @@ import numpy as np
 
 from p2px.continuation.system import Purpose
 from p2px.errors import ConvergenceError
+from p2px.linalg.companion import Companion
 from p2px.linalg.eigen import davidson
 from p2px.linalg.eigen.shift_invert import Modes, Request, Start, nearest
 from p2px.linalg.layout import Array
 from p2px.linalg.shifted import Shifted
-from p2px.stability.observation import Stability, flips
-from p2px.stability.sweep import ModeSet, of_interest
+from p2px.stability.audit import AuditError, Candidate, Findings, audit
+from p2px.stability.collisions import collisions, on_axis
+from p2px.stability.far_modes import WEAKLY_DAMPED, ModeSet, grows, of_interest
+from p2px.stability.observation import CRITICAL, Stability, Verdict, flips
 
 
 @dataclass(frozen=True)
@@ -43,11 +46,17 @@ class _Modes:
     known: float = 1e-5
     """The same for the one that a tracked curve keeps on the axis, and of iterative solves away
     from events."""
-    small_problem: int = 5000
-    """Unknowns below which a wide sweep costs next to nothing."""
-    sweep_steps: int = 30
-    """Of Arnoldi's method in a sweep at the start. Later ones take four fifths, and a search for a
-    missing real mode four thirds."""
+    followed: int = 2
+    """Stable oscillations far from zero that are monitored, so that no short instability of theirs
+    falls between two audits."""
+    dear: int = 100
+    """Steps of an audit, about those of four continuation steps."""
+    per_delay: int = 40
+    """Steps of an audit for which the next is put off by one interval."""
+    longest_delay: float = 3.0
+    """In the usual intervals. It grows with the work, so that audits cost no more than steps."""
+    attempts: int = 3
+    """Audits at one point, for as long as the eigensolver does not confirm what they find."""
 
 
 _MODES = _Modes()
@@ -60,7 +69,7 @@ class Prior:
     sketch: Array | None = None
     """Rough slow modes."""
     swept_count: int | None = None
-    """The unstable count, if the widest sweep has confirmed it. That spares a second sweep."""
+    """The unstable count, if an audit has confirmed it. That spares a second audit."""
 
 
 class Wishes(Protocol):
@@ -98,45 +107,114 @@ class ModeSearch:
 
     def stability(self, prior: Prior, begun: Start | None) -> Stability:
         """The modes nearest zero, those farther out that matter, and the counts."""
-        operator, near, purpose = self.operator, self.near, self.purpose
-        pencil, above, searching = operator.pencil, operator.rates_above_shift, self._counts_modes
         central = self._central(prior, begun)
-        found = ModeSet(pencil, central, self.rate, self._allowed)
-        if prior.swept_count not in (None, found.unstable):
+        if not self._counts_modes:
+            return self._counted(central, central.values, central.vectors)
+        found = self._with_far_modes(central)
+        seen = self._counted(central, found.values, found.vectors)
+        if prior.swept_count not in (None, seen.clearly_unstable):
             return self.stability(replace(prior, swept_count=None), None)
-        discovered, parity = False, near[0].parity if near else None
-        # On an event a phase condition may degenerate, and the determinant's sign with it.
-        checked = operator.sign is not None and purpose is not Purpose.ROOT
-        if searching:
-            discovered = self._add_far_modes(found, is_swept=prior.swept_count is not None)
-            if pencil.definite and not pencil.layout.tail:
-                parity = 1
-            if checked and parity and parity != _parity(operator, found.values):
-                discovered |= found.sweep(shifts=5, steps=4 * _MODES.sweep_steps // 3)
-        order = np.lexsort((-found.values.imag, -found.values.real))
-        values = found.values[order]
-        vectors = found.vectors[order]
+        is_real = self.operator.pencil.border_inertia is not None
+        is_due = self.purpose is Purpose.START or any(o.unstable is None for o in self.near)
+        is_due |= self.purpose is Purpose.SWEEP and not is_real
+        if prior.swept_count is not None:
+            seen = replace(seen, verdict=Verdict.AUDITED, is_complete=True)
+        elif is_due or not self._has_right_parity(seen):
+            seen = self._audited(central, found, seen)
+        elif not is_real:
+            seen = replace(seen, verdict=Verdict.PROVISIONAL)
+        if not self._has_right_parity(seen):
+            self.monitor.say(
+                "parity",
+                "The determinant shows a real unstable mode that the eigensolver cannot find, "
+                "so some unstable counts are unknown. Check the mass form.",
+            )
+            seen = replace(seen, unstable=None, is_complete=False)
+        return seen
+
+    def _audited(self, central: Modes, found: ModeSet, seen: Stability) -> Stability:
+        """The stability with the modes that an audit adds."""
+        pencil, before = self.operator.pencil, seen.clearly_unstable
+        least = WEAKLY_DAMPED if self._followed else 0.0
+        try:
+            for attempt in range(_MODES.attempts):
+                # Inaccurate modes, once deflated, can make the rest look unstable.
+                known = found.vectors[: 0 if attempt else None]
+                findings = audit(pencil, found.values, known, self._radius(central), least)
+                central, found = self._with_candidates(central, found, findings)
+                missing = [c for c in findings.candidates if _is_missing(c, found.values)]
+                if not missing:
+                    break
+            else:
+                raise AuditError(
+                    f"There seems to be a growth rate near {missing[0].value:.3g}, but it does not "
+                    "converge. The rates may be ill-conditioned, as under strong advection."
+                )
+        except AuditError as error:
+            self.monitor.say("audit", f"Some unstable counts are unknown. {error}")
+            return replace(seen, verdict=Verdict.DOUBTFUL, delay=_MODES.longest_delay)
+        seen = self._counted(central, found.values, found.vectors)
+        has_far_unstable = seen.growing.sum() > grows(central.values).sum()
+        return replace(
+            seen,
+            verdict=Verdict.AUDITED,
+            discovered=seen.clearly_unstable != before,
+            delay=min(
+                max(findings.is_strongly_damped, findings.steps // _MODES.per_delay),
+                _MODES.longest_delay,
+            ),
+            is_complete=found.is_central or (findings.steps > _MODES.dear and not has_far_unstable),
+            ceiling=findings.ceiling,
+        )
+
+    def _radius(self, central: Modes) -> float:
+        return float(central.radius if 0 < central.radius < np.inf else self.rate)
+
+    def _with_candidates(
+        self, central: Modes, found: ModeSet, findings: Findings
+    ) -> tuple[Modes, ModeSet]:
+        # A dear audit has met a crowd of weakly damped modes, of which none stands out.
+        is_followed = (
+            self._followed and findings.ceiling == np.inf and findings.steps <= _MODES.dear
+        )
+        candidates = [each for each in findings.candidates if each.is_unstable or is_followed]
+        size = self.operator.pencil.field.size
+        if inside := [c.vector[:size] for c in candidates if found.is_inside(c.value)]:
+            start = np.vstack([central.start, np.real(inside), np.imag(inside)])
+            central = nearest(self.operator, self.request(), start)
+            found = self._with_far_modes(central)
+        if candidates:
+            values = np.append(found.values, [each.value for each in candidates])
+            growing = np.append(grows(found.values), [each.is_unstable for each in candidates])
+            # A stable mode is worth a shift only if it is less damped than those at hand.
+            chosen = of_interest(values, growing, self._followed) - len(found.values)
+            chosen = [candidates[index] for index in chosen if index >= 0]
+            found.refine(
+                np.array([each.value for each in chosen]),
+                np.array([each.vector for each in chosen]),
+                are_new=True,
+            )
+        return central, found
+
+    @property
+    def _followed(self) -> int:
+        """In a structure all modes are as near the axis, so none stands out."""
+        is_structure = any(o.is_conservative or o.ceiling < np.inf for o in self.near)
+        return 0 if is_structure else _MODES.followed
+
+    def _counted(self, central: Modes, values: Array, vectors: Array) -> Stability:
+        """The stability, if these are all the modes that matter."""
+        operator, near, purpose = self.operator, self.near, self.purpose
+        pencil, above = operator.pencil, operator.rates_above_shift
         noise = (
             _MODES.state_error * self.rate
             + pencil.rounding_of_rates(vectors)
             + _MODES.solver_error * np.abs(values)
         )
-        growing = values.real > noise
-        # The factorisation speaks of the rates above its shift, and the modes tell the rest.
-        below = int(np.count_nonzero(growing) - np.count_nonzero(values.real > operator.shift))
-        unstable = int(np.count_nonzero(growing)) if above is None else above + below
-        if searching and checked:
-            parity = parity or _parity(operator, values)
-            if parity != _parity(operator, values):
-                self.monitor.say(
-                    "parity",
-                    "The determinant shows a real unstable mode that the eigensolver cannot find, "
-                    "so some unstable counts are unknown. Check the mass form.",
-                )
-                searching = False
-        recorded = central.values[np.argsort(np.abs(central.values), kind="stable")]
-        recorded = recorded[: self.monitor.eigenvalues]
-        return Stability(
+        recorded = np.argsort(np.abs(central.values), kind="stable")[: self.monitor.eigenvalues]
+        self._verify(central.values[recorded], central.vectors[recorded])
+        recorded = central.values[recorded]
+        seen = Stability(
             values=values,
             vectors=vectors,
             rate=self.rate,
@@ -144,16 +222,63 @@ class ModeSearch:
             if purpose is Purpose.ROOT
             else None,
             noise=noise,
-            unstable=unstable if searching or above is not None else None,
             sign=operator.sign and operator.sign * flips(values, operator.shift),
-            parity=parity,
             recorded=recorded[np.lexsort((-recorded.imag, -recorded.real))],
             start=central.start,
             purpose=purpose,
-            discovered=discovered,
-            is_strongly_damped=found.is_strongly_damped,
-            is_complete=searching and purpose is Purpose.START and found.is_central,
+            ceiling=near[0].ceiling if near else np.inf,
         )
+        if pencil.border_inertia is None and len(values):
+            seen = self._with_collisions(seen)
+        seen = seen.of_modes(np.lexsort((-values.imag, -seen.parts, ~seen.growing)))
+        count = int(np.count_nonzero(seen.growing))
+        if above is not None:
+            # The factorisation speaks of the rates above its shift, and the modes tell the rest.
+            return replace(seen, unstable=above + count - int((values.real > operator.shift).sum()))
+        parity = near[0].parity if near else None
+        if not self._counts_modes:
+            return replace(seen, parity=parity)
+        self._verify(seen.values[seen.growing], seen.vectors[seen.growing])
+        if pencil.definite and not pencil.layout.tail:
+            parity = 1
+        elif parity is None and self._checks_parity:
+            parity = _parity(operator, values)
+        return replace(seen, unstable=count, parity=parity)
+
+    def _with_collisions(self, seen: Stability) -> Stability:
+        pencil, near, blur = self.operator.pencil, self.near, CRITICAL.errors * seen.noise
+        frequencies = on_axis(seen.values, blur)
+        # Modes that are on the axis together, or for a whole step, are not passing through it.
+        is_conservative = bool(frequencies) and any(other.is_conservative for other in near)
+        if not near or self.purpose.ends_step:
+            stays = self.critical is None and len(near) == 1 and _stays(near[0])
+            is_conservative |= frequencies > 1 or (frequencies > 0 and stays)
+        is_conservative |= isinstance(pencil, Companion) and pencil.base.damping is None
+        fields = seen.vectors[:, : pencil.field.size]
+        overlaps = np.abs(pencil.field.dot(fields * pencil.weights, fields))
+        pairs = collisions(seen.values, overlaps, blur, self.rate, is_conservative)
+        return replace(seen, collisions=pairs, is_conservative=is_conservative)
+
+    def _verify(self, values: Array, vectors: Array) -> None:
+        """Raise unless these are eigenpairs, to the accuracy that was asked of them."""
+        if not len(values):
+            return
+        pencil = self.operator.pencil
+        asked = CRITICAL.errors * self._allowed(values) / (np.abs(values) + pencil.fastest_rate)
+        errors = pencil.backward_errors(values, vectors)
+        if not (errors <= CRITICAL.backward_error + asked).all():
+            raise ConvergenceError(
+                f"The eigensolver's value {values[errors.argmax()]:.3g} has a backward error of "
+                f"{errors.max():.1e}, and so is no growth rate."
+            )
+
+    @property
+    def _checks_parity(self) -> bool:
+        """On an event a phase condition may degenerate, and the determinant's sign with it."""
+        return self.operator.sign is not None and self.purpose is not Purpose.ROOT
+
+    def _has_right_parity(self, seen: Stability) -> bool:
+        return not self._checks_parity or seen.parity == _parity(self.operator, seen.values)
 
     def _central(self, prior: Prior, begun: Start | None) -> Modes:
         """The modes nearest zero."""
@@ -180,7 +305,7 @@ class ModeSearch:
             least = max(int(np.count_nonzero(at_zero)) + 1, margin + 1, self.monitor.eigenvalues)
             if not searching:
                 return least
-            stable = np.flatnonzero((values.real < 0) & ~at_zero)
+            stable = np.flatnonzero(~grows(values) & ~at_zero)
             enough = stable[margin - 1] + 1 if len(stable) >= margin else len(values) + margin
             if enough > _MODES.most_unstable:
                 raise ConvergenceError(
@@ -232,26 +357,30 @@ class ModeSearch:
             allowed = np.where(gaps < 10 * _MODES.known * size, _MODES.known * size, allowed)
         return allowed
 
-    def _add_far_modes(self, found: ModeSet, is_swept: bool) -> bool:
-        """Add the modes beyond the central disc. Tells whether a new one is unstable."""
-        operator, near, purpose = self.operator, self.near, self.purpose
-        for other in near:
-            chosen = of_interest(other.values, other.growing)
+    def _with_far_modes(self, central: Modes) -> ModeSet:
+        """Add the neighbours' modes of interest, and those at the user's frequencies."""
+        pencil = self.operator.pencil
+        found = ModeSet(pencil, central, self.rate, self._allowed)
+        for other in self.near:
+            chosen = of_interest(other.values, other.growing, self._followed)
             found.refine(other.values[chosen], other.vectors[chosen])
-        for other in near[:1]:
+        for other in self.near[:1]:
             chosen = other.growing & (other.values.imag >= 0)
             found.recover(other.values[chosen], other.vectors[chosen], other.unstable or 0)
-        symmetric = operator.pencil.border_inertia is not None
-        if self.monitor.frequencies and not symmetric:
+        if self.monitor.frequencies and pencil.border_inertia is None:
             found.cover(*self.monitor.frequencies)
-        if is_swept:
-            return False
-        if purpose is Purpose.START or any(other.unstable is None for other in near):
-            return found.sweep(shifts=3, steps=8 if symmetric else _MODES.sweep_steps)
-        if purpose is Purpose.SWEEP and not symmetric:
-            small = operator.layout.sum(operator.layout.size) < _MODES.small_problem
-            return found.sweep(shifts=2 if small else 1, steps=4 * _MODES.sweep_steps // 5)
-        return False
+        return found
+
+
+def _is_missing(candidate: Candidate, values: Array) -> bool:
+    """Whether it is unstable, and no mode at hand has its value."""
+    near = CRITICAL.errors * (candidate.error + _MODES.known * abs(candidate.value))
+    return candidate.is_unstable and not (np.abs(values - candidate.value) <= near).any()
+
+
+def _stays(last: Stability) -> bool:
+    """Whether the end of the step before had a mode on the axis too."""
+    return last.purpose.ends_step and on_axis(last.values, CRITICAL.errors * last.noise) > 0
 
 
 def _parity(operator: Shifted, values: Array) -> int:

@@ -181,15 +181,16 @@ class Steady(ProblemSystem):
         """See `System`."""
         seen: Stability = node.observation
         return bool(
-            len(seen.neutral) or (np.abs(seen.values.real) <= CRITICAL.singular * seen.noise).any()
+            len(seen.neutral) or (np.abs(seen.parts) <= CRITICAL.singular * seen.noise).any()
         )
 
     def distance_to_bifurcation(self, node: Node) -> float:
         """See `System`."""
-        return float(np.abs(node.observation.values.real).min(initial=np.inf)) / self.rate
+        seen: Stability = node.observation
+        return seen.distance
 
     def accept(self, last: Node, node: Node) -> Node:
-        """Warn of a neutral mode, and look back when a sweep has found an unmonitored one."""
+        """Warn of a neutral mode, and look back when an audit has found an unmonitored one."""
         seen: Stability = node.observation
         self._follow_rate(last, node)
         if len(seen.neutral) > self._is_vertical(node):
@@ -199,20 +200,9 @@ class Steady(ProblemSystem):
         self._is_first_step = False
         if not seen.discovered:
             return last
-        reported = last.observation.unstable
         self.anchor(last.x)
         self.linearise(last.x, self.is_singular(last))
-        last = replace(last, observation=self.observe(last.x, [node, last], Purpose.STEP))
-        if reported not in (None, last.observation.unstable) and self.monitor.stability:
-            fastest = np.abs(seen.values[seen.growing].imag).max(initial=0.0)
-            self.monitor.say(
-                f"missed at {last.x[-1]}",
-                f"A mode far from zero became unstable shortly before {self.equations.names[-1]} = "
-                f"{last.x[-1]:.8g}, unseen. The last few unstable counts are too low, and a "
-                f"special point is missing. Run again with frequencies=(0, {2 * fastest:.2g}), or "
-                "with a smaller max_step.",
-            )
-        return last
+        return replace(last, observation=self.observe(last.x, [node, last], Purpose.STEP))
 
     def test_functions(self, nodes: Sequence[Node]) -> list[TestFunction]:
         """See `System`."""
@@ -239,7 +229,7 @@ class Steady(ProblemSystem):
     def describe(self, node: Node, bifurcation: Bifurcation | None) -> Description:
         """See `ProblemSystem`."""
         seen: Stability = node.observation
-        unstable = seen.unstable if self.monitor.stability else None
+        unstable = seen.count if self.monitor.stability else None
         fields: dict[str, Any] = {"unstable": unstable, "eigenvalues": seen.recorded}
         vertical = len(seen.neutral) == 1 and self._is_vertical(node)
         notes: dict[str, Any] = {"neutral": len(seen.neutral) - vertical}
@@ -249,11 +239,11 @@ class Steady(ProblemSystem):
         critical = bifurcation.details
         if unstable is not None:
             fields["unstable"] = unstable - int(np.count_nonzero(seen.growing[critical]))
-        modes = seen.vectors[critical]
+        values, modes = self._critical_pairs(seen, critical)
         if bifurcation.kind == "hopf":
-            upper = seen.values[critical].imag > 0
+            upper = values.imag > 0
             modes = self._normalised(modes[upper])
-            fields["frequency"] = float(seen.values[critical][upper][0].imag)
+            fields["frequency"] = float(values[upper][0].imag)
             directions = [part for mode in modes for part in (mode.real, mode.imag)]
         elif len(critical) or vertical:
             modes = np.vstack([modes, seen.neutral]) if vertical else modes
@@ -265,3 +255,17 @@ class Steady(ProblemSystem):
             directions = []
         fields |= {"kind": bifurcation.kind, "multiplicity": max(len(modes) - vertical, 1)}
         return Description(fields, {f"mode{i}": d for i, d in enumerate(directions)}, notes)
+
+    def _critical_pairs(self, seen: Stability, critical: Array) -> tuple[Array, Array]:
+        """Their rates and modes. Two that collide are off by the square root of the error, in
+        opposite directions, so their mean is taken."""
+        values, modes, pairs = seen.values[critical], seen.vectors[critical], seen.collisions
+        if pairs is None:
+            return values, modes
+        field, weights = self.equations.space.layout, self.equations.forms.weights
+        for row, index in enumerate(critical):
+            if pairs.by_margin[index] and np.isfinite(pairs.partners[index]):
+                other = seen.vectors[np.abs(seen.values - pairs.partners[index]).argmin()]
+                overlap = field.dot(other[: field.size] * weights, modes[row, : field.size])
+                values[row], modes[row] = pairs.means[index], modes[row] + overlap * other
+        return values, modes

@@ -8,7 +8,6 @@ from scipy import linalg
 from p2px.linalg.eigen import davidson
 from p2px.linalg.eigen.shift_invert import (
     Request,
-    arnoldi_sweep,
     nearest,
     nearest_with_all_copies,
 )
@@ -69,14 +68,6 @@ def test_a_complex_shift_finds_a_pair_far_up_the_axis():
     pencil = pencil_of(with_rates(-1, -2, pair(0.1, 50)), np.eye(N))
     modes = nearest(ComplexShifted(pencil, 48j), request(1))
     assert modes.values == pytest.approx([0.1 + 50j], abs=1e-9)
-
-
-def test_a_sweep_from_a_real_shift_shows_an_unstable_pair():
-    pencil = pencil_of(with_rates(-1, -2, pair(1, 30)), np.eye(N))
-    modes, errors = arnoldi_sweep(shifted(pencil, 30.0), 1.0, steps=30)
-    unstable = modes.values.real > 0
-    assert in_order(modes.values[unstable]) == pytest.approx([1 - 30j, 1 + 30j], abs=1e-6)
-    assert errors[unstable].max() < 1e-3
 
 
 def test_a_singular_mass_brings_no_infinite_rate():

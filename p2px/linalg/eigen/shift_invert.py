@@ -33,8 +33,8 @@ class _BlockKrylov:
     """Krylov steps from random vectors, where a mode at the rim must not be missed."""
     same_rim: float = 1e-9
     """The relative change of the farthest wanted value that shows no new mode."""
-    sweep_accuracy: float = 1e-6
-    """Of the iterative solves in a sweep, whose values are refined afterwards."""
+    near_axis: float = 0.3
+    """A value with a larger -Re σ / |σ| is stable, however ill-conditioned."""
     room: int = 10
     """Vectors that a restart keeps beyond twice the wanted. It comes at four times as many."""
     widest: int = 32
@@ -161,17 +161,6 @@ def _always(count: int, _: Array) -> int:
     return count
 
 
-def arnoldi_sweep(transform: Transform, rate: float, steps: int) -> tuple[Modes, Array]:
-    """Whatever a fixed number of Arnoldi steps shows, with the error of each value."""
-    space = Subspace(transform, _BLOCK_KRYLOV.sweep_accuracy)
-    chain = _random_starts(space, seed=0, count=1)
-    for _ in range(steps):
-        chain = space.extend(chain)
-    ritz = space.ritz(_infinity(transform, rate))
-    found = len(ritz.values)
-    return _modes(space, ritz, found, 0.0), space.residuals(ritz, found)[1] * ritz.distances
-
-
 def _refine(request: Request, start: Start) -> Modes:
     space, seeds, width = start.space, start.seeds, request.random_starts
     infinity = _infinity(space.transform, request.rate)
@@ -219,11 +208,15 @@ def _open_residuals(space: Subspace, ritz: Ritz, count: int, request: Request) -
     residuals, relative = space.residuals(ritz, count)
     distances = ritz.distances[:count]
     errors = distances * (_BLOCK_KRYLOV.gap * relative**2 if space.is_symmetric else relative)
+    # Where a value's side of the axis is in question, a small residual is not enough.
+    values = ritz.values[:count]
+    is_near_axis = values.real > -_BLOCK_KRYLOV.near_axis * np.abs(values)
+    errors = errors * np.where(is_near_axis, ritz.conditions[:count], 1.0)
     # Rounding limits the residual, most of all far from a shift that is close to one value.
     rounding = np.maximum(
         _BLOCK_KRYLOV.rounding * distances / distances[:1], _BLOCK_KRYLOV.least_residual
     )
-    unconverged = (errors > request.error(ritz.values[:count])) & (relative > rounding)
+    unconverged = (errors > request.error(values)) & (relative > rounding)
     wanted: Array = residuals[unconverged | unconverged[ritz.partners[:count]]]
     return wanted
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from p2px.errors import ConvergenceError
-from p2px.linalg.layout import Array, Rows, orthonormal
+from p2px.linalg.layout import EPSILON, Array, Rows, orthonormal
 from p2px.linalg.paired import ComplexShifted
 from p2px.linalg.shifted import Shifted
 
@@ -28,6 +28,8 @@ class Ritz:
     real part in the first row and its imaginary part in the second."""
     partners: Array
     """The index of each value's conjugate in a real subspace, else its own."""
+    conditions: Array
+    """By how much each value's error may exceed its residual."""
     is_orthogonal: bool
     _images: Array
 
@@ -97,8 +99,10 @@ class Subspace:
             raise ConvergenceError("The eigensolver met NaN or overflow.")
         if self.is_symmetric:
             thetas, vectors = linalg.eigh(projected, self._gram, check_finite=False)
+            conditions = np.ones(len(thetas))
         else:
-            thetas, vectors = np.linalg.eig(projected)
+            thetas, left, vectors = linalg.eig(projected, left=True, check_finite=False)
+            conditions = 1 / np.maximum(np.abs((left.conj() * vectors).sum(axis=0)), EPSILON)
         order = np.argsort(-np.abs(thetas), kind="stable")  # keeps conjugates together
         order = order[np.abs(thetas[order]) * infinity > 1]
         thetas, vectors = thetas[order], vectors[:, order].T
@@ -111,7 +115,15 @@ class Subspace:
                 np.where(second, -part.imag, part.real) for part in (vectors, images)
             )
         values = (self.transform.shift - 1 / thetas).astype(complex)
-        return Ritz(values, 1 / np.abs(thetas), vectors, partners, self.is_symmetric, images)
+        return Ritz(
+            values,
+            1 / np.abs(thetas),
+            vectors,
+            partners,
+            conditions[order],
+            self.is_symmetric,
+            images,
+        )
 
     def residuals(self, ritz: Ritz, count: int) -> tuple[Array, Array]:
         """The residuals of the first Ritz pairs, and their sizes relative to θ."""
