@@ -6,6 +6,7 @@ end a block at a comment. It also knows no surfaces, and few of the names of ele
 """
 
 import re
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -50,6 +51,8 @@ _FLATTEN = (
     'and assemblies in input files".'
 )
 _MOST_FILES = 1000
+_MESH_KEYWORDS = ("NODE", "ELEMENT", "NSET", "ELSET")
+_SPARE_NODES = 3  # and a tenth of all: the centres of arcs, and reference points
 
 
 @dataclass
@@ -57,6 +60,8 @@ class _Card:
     keyword: str
     options: dict[str, str]
     lines: list[str] = field(default_factory=list)
+    breaks_off: bool = False
+    """Whether a file ends in the middle of one of its lines."""
 
     @property
     def words(self) -> list[str]:
@@ -69,7 +74,8 @@ def read_abaqus(path: Path) -> MeshArrays:
     """The mesh, with tags from its element sets, its surfaces and its sets of boundary nodes."""
     deck = _Deck()
     try:
-        deck.add(list(_cards(path)))
+        cards = list(_cards(path))
+        deck.add(cards)
         mesh = parse(deck.text().encode(), "abaqus", ".inp")
         x = mesh.points + deck.shift[: mesh.points.shape[1]]
         blocks = [_ends_first(x, block) for block in blocks_of(mesh)]
@@ -78,6 +84,13 @@ def read_abaqus(path: Path) -> MeshArrays:
         raise
     except (LookupError, ValueError) as error:
         raise ProblemError(f"it is damaged ({error!r}). Save it again.") from error
+    if sign := _sign_of_a_cut(cards, len(x), blocks):
+        warnings.warn(
+            f"{path} may be cut short, since {sign}. Cells or members of a set would then be "
+            "missing. Copy or save it again.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
     names: dict[str, int] = {}
     tags: dict[Any, int] = {}  # groups with the same members share a tag
     for name, parts in groups.items():
@@ -89,11 +102,21 @@ def read_abaqus(path: Path) -> MeshArrays:
     return replace(join(x, blocks, "vtk"), names=names)
 
 
+def _sign_of_a_cut(cards: list[_Card], nodes: int, blocks: list[Block]) -> str | None:
+    """The format has no end mark, so a file that is cut short can only be suspected."""
+    if any(card.breaks_off and card.keyword in _MESH_KEYWORDS for card in cards):
+        return "a list of numbers breaks off without a line end"
+    unused = nodes - len(np.unique(np.concatenate([block.nodes.ravel() for block in blocks])))
+    if cards[-1].keyword == "ELEMENT" and unused > _SPARE_NODES + nodes / 10:
+        return f"it ends among its elements, and {unused} of its {nodes} nodes are unused"
+    return None
+
+
 def _cards(path: Path) -> Iterator[_Card]:
     card = _Card("", {})
-    lines = _lines(path, [])
-    for line in lines:
+    for line, is_ended in _lines(path, []):
         if not line.startswith("*"):
+            card.breaks_off |= not is_ended
             card.lines.append(line)
             continue
         yield card
@@ -101,18 +124,19 @@ def _cards(path: Path) -> Iterator[_Card]:
     yield card
 
 
-def _lines(path: Path, seen: list[Path]) -> Iterator[str]:
-    """All but the comments, with included files in their places."""
+def _lines(path: Path, seen: list[Path]) -> Iterator[tuple[str, bool]]:
+    """All but the comments, with included files in their places, and whether each has its end."""
     seen.append(path)
     if len(seen) > _MOST_FILES or seen.count(path) > 10:
         raise ProblemError(f"{path.name} is included again and again. Remove that *INCLUDE.")
     files.check_file(path)
-    for line in map(str.strip, files.lines(path.read_bytes())):
+    lines = files.lines(path.read_bytes())
+    for number, line in enumerate(map(str.strip, lines), 1):
         if not line or line.startswith("**"):
             continue
         card = _keyword(line) if line.startswith("*") else None
         if card is None or card.keyword != "INCLUDE":
-            yield line
+            yield line, number < len(lines)
         if card and card.keyword in ("INCLUDE", "NODE", "ELEMENT") and "INPUT" in card.options:
             included = path.parent / card.options["INPUT"].replace("\\", "/")
             if not included.exists():
@@ -259,6 +283,8 @@ class _Deck:
                 f"it has elements of type {kind}, which p2px does not know. Use plain continuum "
                 "elements, such as CPS3, CPS8, C3D10 or C3D8."
             )
+        if kind == "B33H" and len(card.lines[0].rstrip(", ").split(",")) == 4:
+            known = "T3D3"  # meshio gives curved edges the name of a straight beam
         if name := card.options.get("ELSET"):
             self._set("ELSET", name).append(self._blocks)
             if re.fullmatch(r"(Line|Surface|Volume)\d+", name):  # gmsh's entities, not its groups

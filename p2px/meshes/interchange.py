@@ -25,6 +25,22 @@ _CELLS = {
     "tetra": "tetrahedron",
 }
 _POLYGONS = {3: "triangle", 4: "quadrilateral"}
+_SIZED_TYPES = {  # of whole numbers, as VTK writes them into a legacy file
+    b"char": b"int8",
+    b"signed_char": b"int8",
+    b"unsigned_char": b"uint8",
+    b"short": b"int16",
+    b"unsigned_short": b"uint16",
+    b"int": b"int32",
+    b"vtkIdType": b"int32",
+    b"unsigned_int": b"uint32",
+    b"long": b"int64",
+    b"unsigned_long": b"uint64",
+}
+_ARRAY_HEADING = re.compile(
+    rb"^((?:SCALARS|VECTORS|TENSORS) \S+ |\S+ \d+ \d+ )(%b)(?=[ \d]*$)" % b"|".join(_SIZED_TYPES),
+    re.MULTILINE,
+)
 
 
 def parse(content: bytes, module: str, suffix: str) -> Any:
@@ -45,7 +61,7 @@ def parse(content: bytes, module: str, suffix: str) -> Any:
             reason = f"{type(error).__name__}: {str(error)[:200]}".removesuffix(": ")
             raise ProblemError(
                 f"it is damaged, or is no {suffix} file that meshio reads ({reason}). Save it "
-                "again, as an unstructured mesh."
+                "again, as an unstructured mesh of low order, or as .msh."
             ) from error
 
 
@@ -75,6 +91,7 @@ def read_vtk(path: Path, tags: str | None = None) -> MeshArrays:
         if len(lines) > 2 and "BINARY" not in (line.strip().upper() for line in lines[2:5]):
             # Empty lines stay, since one may be the title, and one ends each block of metadata.
             content = "\n".join(map(str.strip, files.lines(content))).encode()
+        content = _in_meshios_words(content)
     mesh = parse(content, suffix[1:], suffix)
     blocks = blocks_of(mesh)
     lagrange = (cells.data for cells in mesh.cells if cells.type == "VTK_LAGRANGE_HEXAHEDRON")
@@ -108,6 +125,14 @@ def read_vtk(path: Path, tags: str | None = None) -> MeshArrays:
     x = np.asarray(mesh.points, dtype=np.float64)
     check_not_facets(x, blocks, "Save the cells in the same file.")
     return replace(join(x, blocks, "vtk"), names=names)
+
+
+def _in_meshios_words(legacy: bytes) -> bytes:
+    """meshio knows no normals. In format 5 it lacks C's types, and takes "int" for 64 bits."""
+    legacy = re.sub(rb"\nNORMALS(?= \S+ (float|double)\n)", b"\nVECTORS", legacy)
+    if not legacy.startswith(b"# vtk DataFile Version 5"):
+        return legacy
+    return _ARRAY_HEADING.sub(lambda found: found[1] + b"vtktype" + _SIZED_TYPES[found[2]], legacy)
 
 
 def read_medit(path: Path) -> MeshArrays:

@@ -351,3 +351,50 @@ def test_xdmf_with_flat_arrays(shared_path, storage):
     absurd = text.replace('Dimensions="12"', 'Dimensions="1000000000000 3"')
     with pytest.raises(ProblemError, match="too large"):
         domains.read(written(shared_path / "b.xdmf", absurd))
+
+
+@pytest.mark.render
+@pytest.mark.parametrize("binary", [True, False])
+@pytest.mark.parametrize("dtype", ["int8", "uint16", "int32", "int64"])
+@pytest.mark.parametrize("is_active", [True, False])
+def test_a_legacy_file_as_vtk_itself_writes_it(shared_path, binary, dtype, is_active):
+    import pyvista
+
+    grid = pyvista.UnstructuredGrid({pyvista.CellType.QUAD: QUADS}, np.pad(X, [(0, 0), (0, 1)]))
+    grid.cell_data.set_array(np.array([4, 9], dtype), "material")
+    grid.set_active_scalars("material" if is_active else None)
+    grid.point_data.active_normals = np.tile([0.0, 0.0, 1.0], (6, 1))
+    on_root(COMM, lambda: grid.save(shared_path / "a.vtk", binary=binary))
+    cells, _ = tagged_sizes(domains.read(shared_path / "a.vtk"))
+    assert cells == pytest.approx({4: 1, 9: 1})
+
+
+def test_curved_edges_as_meshio_writes_them_for_abaqus(shared_path):
+    x = np.array([(0, 0), (2, 0), (0, 2), (1, 0), (1, 1), (0, 1)], dtype=float)
+    blocks = ("triangle6", [range(6)]), ("line3", [(0, 1, 3)])
+    sets = {"bottom": [np.array([], int), np.array([0])]}
+    domain = domains.read(by_meshio(shared_path / "a.inp", *blocks, x=x, cell_sets=sets))
+    assert named_sizes(domain) == {"bottom": (0, 2)}
+
+
+def strip_deck(cells):
+    """Twenty squares in a row, of which the first few are listed."""
+    nodes = [f"{n + 1}, {n // 2}, {n % 2}" for n in range(42)]
+    squares = [f"{n}, {2 * n - 1}, {2 * n + 1}, {2 * n + 2}, {2 * n}" for n in range(1, cells + 1)]
+    return "\n".join(["*NODE", *nodes, "*ELEMENT, TYPE=CPS4", *squares, ""])
+
+
+@pytest.mark.parametrize(
+    ("text", "sign"),
+    [
+        (strip_deck(10), "20 of its 42 nodes are unused"),
+        (strip_deck(19)[:-1], "breaks off"),
+        (strip_deck(20) + "*ELSET, ELSET=Steel\n10, 11, 1", "breaks off"),
+    ],
+    ids=["between lines", "within an element", "within a set"],
+)
+def test_an_abaqus_file_that_seems_cut_short_is_reported(shared_path, recwarn, text, sign):
+    domains.read(written(shared_path / "cut.inp", text))
+    assert COMM.bcast(sign in str(recwarn.pop(RuntimeWarning).message) if recwarn else False)
+    domains.read(written(shared_path / "whole.inp", strip_deck(20)))
+    assert not [warning for warning in recwarn if warning.category is RuntimeWarning]
