@@ -1,6 +1,7 @@
 """Setting up a PETSc preconditioner from the user's options, and naming the faults in them."""
 
 import ctypes
+import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -45,8 +46,15 @@ def explained(options: SolverOptions) -> Iterator[None]:
         raise ProblemError(
             f"PETSc cannot solve this problem with petsc_options={options.given}. Check their "
             "spelling, that this PETSc has that solver, and that it works on this number of "
-            f"ranks; or leave them out, to use MUMPS. PETSc says:\n{error}"
+            f"ranks; or leave them out, to use MUMPS. PETSc says:\n{_cause(error)}"
         ) from error
+
+
+def _cause(error: Exception) -> str:
+    """PETSc's message, without the calls in its own source that come before the cause."""
+    lines = re.sub(r"(?m)^\[\d+\] ", "", str(error)).splitlines()
+    causes = [line for line in lines if not re.match(r"\w+\(\) at |error code |See http", line)]
+    return "\n".join(causes or lines)
 
 
 def warn_of_unread(names: Iterable[str], options: SolverOptions, comm: Any) -> None:

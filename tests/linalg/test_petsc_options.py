@@ -109,3 +109,11 @@ def test_the_users_entries_in_the_database_are_obeyed_and_kept():
     finally:
         for name in entries:
             del database[name]
+
+
+def test_petscs_reason_is_given_without_its_traceback():
+    with pytest.raises(p2px.ProblemError) as refusal:
+        solved(ksp_type="gmers")
+    reason = str(refusal.value).partition("PETSc says:")[2]
+    assert "gmers" in reason
+    assert ".c:" not in reason
