@@ -22,6 +22,9 @@ from p2px.errors import ProblemError
 ANY_CALL = "any call"
 """The name given by a rank that has failed, and wants to meet the others wherever they are."""
 
+STARTED = time.time()
+"""A time before this rank had its first result, and so before any rank could draw one."""
+
 _SETTING = "P2PX_WAIT_SECONDS"
 _FOR_COLLECTIVE = 30.0  # seconds
 _FOR_OPTIONAL = (3.0, 10.0)  # on rank 0, and on the others, since rank 0 is often the last to come

@@ -83,7 +83,7 @@ def diagram(
         if legend:
             keys.add_legend(ax)
 
-    return canvas.draw(canvas.join(curves.communicator(items), ax), paint, ax, file)
+    return canvas.draw_numbers(curves.communicator(items), paint, ax, file)
 
 
 def add_result(

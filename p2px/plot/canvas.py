@@ -5,10 +5,11 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from os import PathLike
 from pathlib import Path
 from string import ascii_lowercase
-from typing import TYPE_CHECKING, Any
-from weakref import WeakKeyDictionary
+from typing import TYPE_CHECKING, Any, cast
+from weakref import WeakKeyDictionary, WeakSet
 
 from p2px import roll_call
 from p2px.errors import ProblemError
@@ -25,6 +26,8 @@ _MOST_INCHES = 200
 
 _communicators: WeakKeyDictionary[Figure, Any] = WeakKeyDictionary()
 """For each figure, the communicator of the results that were drawn into it."""
+_deferring: WeakSet[Figure] = WeakSet()
+"""The figures that a rank other than 0 has drawn alone."""
 
 
 @contextmanager
@@ -74,12 +77,38 @@ def figure(
         on_root(_communicators.get(sheet), lambda: _finish(axes, letters, file))
 
 
-def join(comm: Any, ax: object) -> Any:
-    """Begin a drawing that needs no field: `comm` if all ranks are making it, and else None."""
-    if comm is None or not roll_call.all_call(_shared(ax) or comm):
-        return None
-    _hear_of_failures(ax)
-    return comm
+def draw_numbers(
+    comm: Any, paint: Callable[[Axes], None], ax: Axes | None, file: File | None
+) -> Axes:
+    """Make a drawing that needs no field: with all ranks if they are making it, and else alone."""
+    if comm is not None and roll_call.all_call(_shared(ax) or comm):
+        _hear_of_failures(ax)
+        return draw(comm, paint, ax, file)
+    if comm is None or comm.rank == 0:
+        return draw(None, paint, ax, file)
+
+    def paint_and_defer(target: Axes) -> None:
+        paint(target)
+        _defer_to_rank_0(_figure_of(target))
+
+    return draw(None, paint_and_defer, ax, file)
+
+
+def _defer_to_rank_0(sheet: Figure) -> None:
+    """This rank may be late, and must not replace what rank 0 has written in the meantime."""
+
+    def savefig(fname: Any, **options: Any) -> None:
+        if not _is_new(fname):
+            type(sheet).savefig(sheet, fname, **options)
+
+    _deferring.add(sheet)
+    vars(sheet)["savefig"] = savefig
+
+
+def _is_new(file: object) -> bool:
+    """Whether this is a file that has been written since the job began."""
+    is_file = isinstance(file, str | PathLike) and Path(file).is_file()
+    return is_file and Path(cast("File", file)).stat().st_mtime > roll_call.STARTED
 
 
 def gather(comm: Any, ax: object, function: str, subject: str) -> None:
@@ -129,7 +158,7 @@ def draw(
     file: File | None,
     size: Callable[[], tuple[float, float]] = lambda: (4.8, 3.5),
 ) -> Axes:
-    """Paint and save on rank 0, after `join` or `gather`. The others' axes write no file."""
+    """Paint and save on rank 0, once the ranks have met. The others' axes write no file."""
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
@@ -213,6 +242,8 @@ def _save(sheet: Figure, file: File) -> None:
     extension = Path(file).suffix[1:].lower()
     if extension not in formats:
         raise ProblemError(f"Cannot tell a picture format from {file}. Use .png, .pdf or .svg.")
+    if sheet in _deferring and _is_new(file):
+        return
     with replacing(file) as draft:
         sheet.savefig(draft, format=extension, bbox_inches="tight")
 

@@ -67,7 +67,7 @@ def spectrum(
         if title is not None:
             ax.set_title(title)
 
-    return canvas.draw(canvas.join(comm, ax), paint, ax, file)
+    return canvas.draw_numbers(comm, paint, ax, file)
 
 
 def _add_plane(ax: Axes, rates: NDArray[np.complex128]) -> None:

@@ -164,11 +164,11 @@ def figure_size(shown: Shown, box: Floats) -> tuple[float, float]:
 
 
 def with_factor(title: str, shown: Shown, look: Look) -> str:
-    """The title, with a note if the deformation is not drawn at its true size."""
+    """The title, with a second line if the deformation is not drawn at its true size."""
     factor = shown.factor(look.warp)
     if shown.displacement is None or factor == 1:
         return title
-    return ", ".join(filter(None, [title, f"warp \N{MULTIPLICATION SIGN}{_number(factor)}"]))
+    return "\n".join(filter(None, [title, f"warp \N{MULTIPLICATION SIGN}{_number(factor)}"]))
 
 
 def describe(point: Point) -> str:

@@ -13,6 +13,7 @@ from p2px.plot.geometry import Floats
 from p2px.results.snapshot import Snapshot
 
 _DASHES = ("-", "--", "-.", ":")
+_LONG_LABELS = 0.01  # the width of a domain whose ticks have so many digits that they would touch
 
 
 def add_lines(
@@ -75,6 +76,8 @@ def frame(ax: Axes, box: Floats, axes: Sequence[int], aspect: str | None) -> Non
     ax.set(xlim=(left, right), ylim=(bottom, top), xlabel="xyz"[axes[0]], ylabel="xyz"[axes[1]])
     thin = geometry.is_thin(np.array([right - left, top - bottom]), _panel(ax))
     ax.set(aspect=aspect or ("auto" if thin else "equal"))
+    if right - left < _LONG_LABELS:
+        ax.locator_params(axis="x", nbins=3)
 
 
 def add_arrows(ax: Axes, snapshot: Snapshot, vectors: Floats) -> None:

@@ -76,3 +76,24 @@ def test_what_needs_the_field_says_so_and_ends_the_job(call, then, mpirun, tmp_p
     assert f"p2px.plot.{call.partition('(')[0]} is collective" in job.stderr
     assert "outside `if rank == 0:`" in job.stderr
     assert not list(tmp_path.glob("[ab].*"))
+
+
+def test_a_late_rank_does_not_replace_the_picture_of_rank_0(mpirun, tmp_path):
+    script = """
+import matplotlib.pyplot as plt
+roll_call._FOR_OPTIONAL = (0.1, 0.1)
+if comm.rank == 1:
+    comm.barrier()
+title = f"by rank {comm.rank}"
+plot.diagram(branch, y="max", title=title, file="one.svg")
+with plot.figure("panels.svg") as [ax]:
+    plot.spectrum(branch, title=title, ax=ax)
+sheet, ax = plt.subplots()
+plot.diagram(branch, y="max", title=title, ax=ax)
+sheet.savefig("own.svg")
+if comm.rank == 0:
+    comm.barrier()
+"""
+    mpirun(2, START + script, timeout=90)
+    for name in ("one.svg", "panels.svg", "own.svg"):
+        assert "by rank 0" in (tmp_path / name).read_text()

@@ -1,5 +1,7 @@
 """Flows and structures: fields apart, arrows, deformed shapes and thin domains."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from handmade import BulkAndEdge, box, flow, point
@@ -10,7 +12,7 @@ from PIL import Image, ImageSequence
 
 from p2px import plot
 from p2px.errors import ProblemError
-from p2px.plot import paraview
+from p2px.plot import flat, paraview
 from p2px.results.branch import Branch
 from p2px.results.spectrum import Spectrum
 
@@ -208,3 +210,17 @@ def test_paraview_gets_each_mesh_as_a_part(tmp_path):
     bulk, edge = exported(point(BulkAndEdge(), None), tmp_path)
     np.testing.assert_allclose(bulk["field0"], bulk.points)
     np.testing.assert_allclose([edge["field1"], edge["u_2"]], [7 + edge.points[:, 0]] * 2)
+
+
+def test_the_factor_of_a_warp_leaves_the_title_no_wider():
+    shear = point(box(2, 2, fields=VECTOR), lambda x: [0.2 * x[1], 0 * x[0]])
+    plain, warped = (drawn(shear, warp=warp).get_title() for warp in (True, 3))
+    assert warped.splitlines() == [*plain.splitlines(), "warp ×3"]
+
+
+def test_the_numbers_under_a_narrow_domain_do_not_touch():
+    ax = drawn(CAVITY, size=(3.5, 3))
+    flat.frame(ax, np.array([(0, 0, 0), (1e-3, 5e-2, 0)]), [0, 1], None)
+    ax.figure.canvas.draw()
+    boxes = [label.get_window_extent() for label in ax.get_xticklabels()]
+    assert all(right.x0 - left.x1 > left.height for left, right in pairwise(boxes))
