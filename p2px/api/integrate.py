@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import fields, replace
-from functools import partial
+from functools import cache, partial
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,9 @@ from p2px.api.rerun import Call, check_resume, earlier, finished
 from p2px.checks import flag, number, positive
 from p2px.driver.integration import InitialState, IntegrationRun, IntegrationSettings
 from p2px.driver.interrupts import may_start
-from p2px.errors import ProblemError, unknown_name
+from p2px.errors import ProblemError, StorageError, unknown_name
+from p2px.linalg.layout import Array
+from p2px.problem.conditions import Phase
 from p2px.problem.guesses import values_of
 from p2px.problem.phases import dormant_at
 from p2px.problem.problem import Problem
@@ -25,6 +28,7 @@ from p2px.storage import reader
 from p2px.storage.binding.recorder import Continuer, Recorder
 
 _TOLERANCE = 1e-5
+_SAME_VELOCITY = 1e-6  # relative
 
 
 def integrate(
@@ -41,10 +45,12 @@ def integrate(
     resume: bool = False,
     overwrite: bool = False,
     progress: bool = True,
+    velocity: Any = None,
 ) -> Trajectory:
-    """The solution of M u_t = -G from t = 0 to `t_end`.
+    """The solution of M u_t = -G, or of inertia u_tt + damping u_t = -G, from t = 0 to `t_end`.
 
-    Constraints hold at all times, and a `Phase` makes the frame move with the solution.
+    Constraints hold at all times, and a `Phase` makes the frame move with the solution. The forms
+    and Dirichlet values see the time in the problem's `time`, whose own value stays as it is.
 
     Args:
         problem: The problem.
@@ -53,8 +59,8 @@ def integrate(
             boundary conditions, the constraints and the equations without a time derivative.
         parameters: Values by name. The others are those of the start if it is a point, else the
             problem's defaults.
-        dt: A fixed step, which is linearly implicit and of second order. By default the step is
-            chosen by error control.
+        dt: A fixed step, which is linearly implicit and of second order; with `inertia` it is
+            fully implicit and of fifth order. By default the step is chosen by error control.
         save: A folder, to which each step is written as it is taken.
         times: The times at which to keep the state, beside the first and the last. By default,
             up to 100 steps that are spread evenly. Outputs are recorded at every step.
@@ -64,6 +70,8 @@ def integrate(
             and return it if it has ended. A folder that holds another run is refused.
         overwrite: Whether `save` may replace a run.
         progress: Whether to report on standard error.
+        velocity: With `inertia`: the initial u_t, given as `start` is. By default it is that of the
+            start if that is a frame of a trajectory, and else zero.
 
     Raises:
         ConvergenceError: If the solution blows up. Its `trajectory` holds the steps so far.
@@ -87,7 +95,9 @@ def integrate(
     overwrite, progress = flag(overwrite, "overwrite"), flag(progress, "progress")
     check_resume(flag(resume, "resume"), save, overwrite)
     u = values_of(start, problem)
-    initial = InitialState(0.0, u, values, *dormant_at(problem, u, values, 0.0))
+    velocity = _initial_velocity(problem, start, velocity)
+    dormant, size = dormant_at(problem, u, values, 0.0, time=0.0)
+    initial = InitialState(0.0, u, values, dormant, size, velocity=velocity)
     comm, folder, header = (
         problem._space.comm,
         folder_of(save, problem),
@@ -99,10 +109,11 @@ def integrate(
     if folder is None:
         return unsaved.trajectory(initial)
     if resume:
-        first = partial(unsaved.first_point, initial)
+        first = cache(partial(unsaved.first_point, initial))
         call = Call(folder, "trajectory", header, problem, first, progress)
         saved = earlier(call)
         if saved.run is not None:
+            _check_same_velocity(saved.run.points[0], first(), folder)
             return finished(saved.run, call, carry_on)
         overwrite = saved.is_empty
     recorder = Recorder(folder, comm, header, overwrite, content="trajectory")
@@ -124,8 +135,15 @@ def carry_on(run: reader.SavedRun, options: Mapping[str, Any]) -> Trajectory:
             "later end, or load the run."
         )
     notes, u = last._state.notes, np.array(last._state.arrays["u"])
+    velocity = None if last.problem.inertia is None else np.array(last._state.arrays["velocity"])
     start = InitialState(
-        last["t"], u, dict(last.parameters), list(notes.dormant), notes.scaling.field, last
+        last["t"],
+        u,
+        dict(last.parameters),
+        list(notes.dormant),
+        notes.scaling.field,
+        last,
+        velocity,
     )
     recorder = Continuer(run, last.problem._space.comm, {"options": vars(settings)}, keep=keep)
     statistics = replace(run.log.statistics, steps=keep - 1)
@@ -133,6 +151,40 @@ def carry_on(run: reader.SavedRun, options: Mapping[str, Any]) -> Trajectory:
         last.problem, settings, recorder, progress, run.points[:keep], statistics
     )
     return onward.trajectory(start)
+
+
+def _initial_velocity(problem: Problem, start: Any, velocity: Any) -> Array | None:
+    if problem.inertia is None:
+        if velocity is not None:
+            raise ProblemError(
+                "velocity= is for a problem with inertia=. With dynamics of first order, the "
+                "start alone determines the solution."
+            )
+        return None
+    if any(isinstance(condition, Phase) for condition in problem.constraints.values()):
+        raise ProblemError(
+            "With inertia=, integrate cannot move the frame with a Phase, since the frame's "
+            "acceleration is not in G. Integrate problem.replace(constraints=...) without it."
+        )
+    if velocity is not None:
+        try:
+            return values_of(velocity, problem)
+        except ProblemError as error:
+            raise ProblemError(f"velocity= is given as a guess is. {error}") from error
+    is_frame = isinstance(start, Point) and "velocity" in list(start._state.arrays)
+    return np.array(start._state.arrays["velocity"]) if is_frame else None
+
+
+def _check_same_velocity(saved: Point, first: Point, folder: Path) -> None:
+    if first.problem.inertia is None:
+        return
+    then, now = (point._state.arrays["velocity"] for point in (saved, first))
+    gap, size = first.problem._space.full.norm(np.array([then - now, then]))
+    if gap > _SAME_VELOCITY * size:
+        raise StorageError(
+            f"{folder} holds another run: its initial velocity differs. Save to another folder, "
+            "or pass overwrite=True in place of resume=True to replace it."
+        )
 
 
 def _checked(given: Mapping[str, Any]) -> IntegrationSettings:

@@ -22,10 +22,15 @@ from p2px.results.point import Point, State
 from p2px.results.trajectory import NotKept, Trajectory
 from p2px.statistics import Statistics
 from p2px.storage.binding.recorder import Recorder
-from p2px.timestepping.consistent import consistent
+from p2px.timestepping.collocation import Collocation
+from p2px.timestepping.consistent import consistent, consistent_motion
 from p2px.timestepping.controlled import Controlled
 from p2px.timestepping.dynamics import Dynamics, Memory
 from p2px.timestepping.fixed import Fixed
+from p2px.timestepping.radau import Motion
+from p2px.timestepping.second_order import SecondOrder
+
+Stepper = Fixed | Controlled | Collocation
 
 _FRAMES = 100
 _STEPS_BETWEEN_PHASE_CHECKS = 10
@@ -60,6 +65,8 @@ class InitialState:
     size: float
     """The scale against which the unknown counts as zero."""
     saved: Point | None = None
+    velocity: Array | None = None
+    """Of a problem with inertia. By default it is at rest."""
 
 
 class IntegrationRun:
@@ -146,9 +153,12 @@ class IntegrationRun:
 
     def _steps(self, start: InitialState) -> Generator[Point, None, None]:
         """The points to the end. The equations change when a phase condition wakes or sleeps."""
+        problem = self._problem
+        if not problem._dynamics:  # the default mass gives a pressure's mean dynamics of its own
+            problem = problem._without_gauges or problem
         while start.t < self._settings.t_end:
             with Equations(
-                self._problem, start.values, dormant=start.dormant, statistics=self._statistics
+                problem, start.values, (), start.dormant, self._statistics, time=start.t
             ) as equations:
                 try:
                     start = yield from self._segment(equations, start)
@@ -174,6 +184,7 @@ class IntegrationRun:
                         break
                 with np.errstate(all="ignore"):
                     stepper.advance(limits[bisect_right(limits, stepper.t)])
+                equations.time = stepper.t
                 size = max(
                     size, float(dynamics.error_scales.peak[dynamics.error_scales.evolves].max())
                 )
@@ -184,22 +195,19 @@ class IntegrationRun:
             y = stepper.y
             return InitialState(stepper.t, equations.full(y), equations.values(y), dormant, size)
 
-    def _begin(
-        self, equations: Equations, start: InitialState
-    ) -> tuple[Dynamics, Fixed | Controlled]:
+    def _begin(self, equations: Equations, start: InitialState) -> tuple[Dynamics, Stepper]:
         settings, y = self._settings, equations.state(start.u, start.values)
-        dynamics = Dynamics(equations, y)
+        dynamics = (SecondOrder if equations.is_second_order else Dynamics)(equations, y)
         if not np.isfinite(dynamics.layout.norm(dynamics.residual(y))):
             raise ProblemError(
                 "G holds NaN or overflow at the start. Start from a state at which it is defined."
             )
-        if start.saved is None:
+        velocity = 0 * y if start.velocity is None else equations.state(start.velocity, {})
+        if start.saved is None and isinstance(dynamics, SecondOrder):
+            y, velocity = consistent_motion(dynamics, y, velocity, settings.t_end)
+        elif start.saved is None:
             y = consistent(dynamics, y, settings.t_end)
-        stepper = (
-            Controlled(dynamics, start.t, y, settings.tol, settings.t_end)
-            if settings.dt is None
-            else Fixed(dynamics, start.t, y, min(settings.dt, settings.t_end))
-        )
+        stepper = self._stepper(dynamics, Motion(start.t, y, velocity, 0 * y))
         if start.saved is not None:
             arrays, saved = start.saved._state.arrays, start.saved._state.notes.time_checkpoint
             if saved and saved.dt == settings.dt and (settings.dt or 0.0) <= saved.t_end:
@@ -210,7 +218,18 @@ class IntegrationRun:
                 stepper.recall(Memory(dict(saved.numbers), states))
         return dynamics, stepper
 
-    def _point(self, dynamics: Dynamics, stepper: Fixed | Controlled, size: float) -> Point:
+    def _stepper(self, dynamics: Dynamics, start: Motion) -> Stepper:
+        tol, dt, t_end = self._settings.tol, self._settings.dt, self._settings.t_end
+        dt = None if dt is None else min(dt, t_end)
+        is_forced = dynamics.is_forced and not dynamics.has_phases
+        if isinstance(dynamics, SecondOrder) or (is_forced and dt is None):
+            return Collocation(dynamics, start, tol, dt, t_end)
+        if dt is None:
+            longest = dynamics.longest_step(start.y, t_end)
+            return Controlled(dynamics, start.t, start.y, tol, t_end, longest)
+        return Fixed(dynamics, start.t, start.y, dt)
+
+    def _point(self, dynamics: Dynamics, stepper: Stepper, size: float) -> Point:
         equations, y = dynamics.equations, stepper.y
         states = {"u": y}
         notes = Notes(parameter="t", dormant=equations.dormant, scaling=Scaling(field=size))
@@ -221,11 +240,15 @@ class IntegrationRun:
             checkpoint = TimeCheckpoint(settings.dt, settings.t_end, memory.numbers, parts)
             notes = replace(notes, time_checkpoint=checkpoint)
         arrays = {name: equations.full(state) for name, state in states.items()}
+        if isinstance(stepper, Collocation) and equations.is_second_order:
+            velocity = equations.space.expand(stepper.motion.velocity[: equations.size])
+            arrays["velocity"] = velocity + equations.boundary_rate(y)
         arrays["u"].setflags(write=False)
+        equations.check_compatibility(y)
         return Point(
             parameters=equations.values(y),
             outputs={"t": float(stepper.t), **equations.measure(y)},
-            residual=float(dynamics.layout.norm(dynamics.residual(y))),
+            residual=float(dynamics.layout.norm(dynamics.static_residual(y))),
             unknowns=equations.space.unknowns,
             problem=self._problem,
             _state=State(equations.space, arrays, notes),
@@ -245,11 +268,12 @@ class _Clock(Progress):
 
 def _stalled(trajectory: Trajectory, cause: ConvergenceError) -> IntegrationError:
     first, last = trajectory[0], trajectory[-1]
+    left = "M u_t" if first.problem.inertia is None else "inertia u_tt + damping u_t"
     error = IntegrationError(
         f"The solution blows up, or ceases to exist, just after t = {last['t']:.9g}. {cause} Its "
         f"L² norm has gone from {first['l2']:.3g} to {last['l2']:.3g}, and the residual from "
         f"{first.residual:.3g} to {last.residual:.3g}. If you expect no blow-up, check the sign "
-        "of G: the equation is M u_t = -G. The steps so far are in this error's `trajectory`."
+        f"of G: the equation is {left} = -G. The steps so far are in this error's `trajectory`."
     )
     error.trajectory = trajectory
     return error

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import replace
 from functools import partial
 
@@ -14,6 +14,8 @@ from p2px.linalg.eigen.slow import slow_modes
 from p2px.linalg.layout import Array
 from p2px.nonlinear.globalisation import homotopy, other_starts, shrunk, trust_region
 from p2px.nonlinear.newton import Newton
+from p2px.nonlinear.singular import Singularity, singularity
+from p2px.problem.compatibility import IncompatibleDataError
 from p2px.problem.equations import IDLE, Equations
 from p2px.problem.phases import dormant_at
 from p2px.problem.problem import Problem
@@ -27,6 +29,7 @@ from p2px.systems.steady import Steady
 from p2px.timestepping.pseudo_transient import pseudo_transient
 
 _METHODS = (pseudo_transient, trust_region, homotopy, shrunk)
+_BALANCED = 1e-5  # of the loads: more than rounding leaves of them, even in a slender body
 
 
 @np.errstate(all="ignore")
@@ -45,6 +48,11 @@ def steady_state(
         return search.converge(full, values)
     except ConvergenceError as error:
         failure = error
+    if not problem.constraints:  # else a parameter that is still a guess may be in the data
+        with Equations(problem, values) as equations:
+            equations.check_compatibility(equations.state(full, values))
+    found = search.singularity(full, values)
+    singular = f" The Jacobian is singular at the guess. {found.message}" if found else ""
     if persist:
         dormant = dormant_at(problem, full, values, scaling.field, search.scaling)[0]
         starts = other_starts(
@@ -56,15 +64,22 @@ def steady_state(
         )
         with closing(starts):
             for start in starts:
-                with suppress(ConvergenceError, ProblemError):
+                try:
                     return search.converge(*start, is_guess=False)
+                except IncompatibleDataError:
+                    raise
+                except (ConvergenceError, ProblemError):
+                    continue
     tried = " Pseudo-time, a trust region, a homotopy and smaller guesses failed too." * persist
     best = f"the best residual reached is {search.best_residual:.3g}"
-    raise NoSolutionError(
-        f"No solution was found; {best}. {failure}{tried} Try another guess, or solve at easier "
-        "parameters and follow the branch from there. There may be no solution at these.",
-        search.best_residual,
-    ) from failure
+    advice = (
+        f"The Jacobian is singular, whatever the guess. {found.message}"
+        if found and found.is_structural
+        else f"{failure}{tried}{singular} Try another guess, or solve at easier parameters and "
+        "follow the branch from there. There may be no solution at these."
+    )
+    message = f"No solution was found; {best}. {advice}"
+    raise NoSolutionError(message, search.best_residual) from failure
 
 
 class NoSolutionError(ConvergenceError):
@@ -110,8 +125,42 @@ class _Search:
                     break
                 else:
                     raise failure
+        # In one component, the causes that need no factorisation are the only likely ones.
+        may_factorise = problem._space.component_count > 1
+        found = (
+            None if newton.is_regular else self.singularity(full, reached, dormant, may_factorise)
+        )
+        if found and found.is_structural:
+            self._check_balance(full, reached, dormant)
+            message = f"The solution is not unique, for the Jacobian is singular. {found.message}"
+            warnings.warn(message, RuntimeWarning, stacklevel=5)
         with self._balanced(full, reached, dormant) as equations:
             return as_point(equations, equations.state(full, reached), size, self._stability)
+
+    def singularity(
+        self,
+        full: Array,
+        values: Mapping[str, float],
+        dormant: list[str] | None = None,
+        may_factorise: bool = True,
+    ) -> Singularity | None:
+        """What makes the Jacobian singular at a state, if it is."""
+        problem, scaling = self._problem, self.scaling
+        if dormant is None:
+            dormant = dormant_at(problem, full, values, scaling.field, scaling)[0]
+        with Equations(problem, values, [IDLE], dormant, None, False, scaling) as equations:
+            return singularity(equations, equations.state(full, values), may_factorise)
+
+    def _check_balance(self, full: Array, values: Mapping[str, float], dormant: list[str]) -> None:
+        """Far enough along a null vector, loads that are out of balance pass for rounding."""
+        with Equations(self._problem, values, [IDLE], dormant, scaling=self.scaling) as equations:
+            y = equations.state(full, values)
+            equations.anchor(y)
+            left, loads = (
+                equations.defect_norm(equations.state(u, values)) for u in (full, 0 * full)
+            )
+        if left > _BALANCED * loads > 0:
+            raise ConvergenceError("The Jacobian is singular, and the loads are out of balance.")
 
     def _balanced(self, full: Array, values: Mapping[str, float], dormant: list[str]) -> Equations:
         """The equations with factors that suit a state."""

@@ -70,7 +70,7 @@ def trust_region(equations: Equations, y: Array, note: Note) -> Generator[Array,
             min(2 * stride, radius) if trial.step < min(1.0, radius / (whole or 1)) else radius,
         )
         radius = max(min(radius, 10 * length(equations, y)), length(equations, y) / 8)
-        note(equations.residual_norm(y))
+        note(equations.defect_norm(y))
         if trial.step == 1 and left <= 0.15 * whole:
             yield y
             if (tries := tries + 1) == _BOLD_TRIES:

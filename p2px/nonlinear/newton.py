@@ -32,6 +32,8 @@ class Newton:
         self.is_doubtful = False
         """Whether the guess passed as it was, with a singular Jacobian. So would a state far out
         on an asymptote of G."""
+        self.is_regular = False
+        """Whether the last Jacobian has a factorisation with no zero pivot."""
         self._equations, self._tolerance, self._patience = equations, tolerance, patience
         self._layout = equations.space.layout.extended(len(equations.constrained))
         self._components = Components(equations)
@@ -93,6 +95,7 @@ class Newton:
         if is_first:
             require_determined(pencil, equations.constrained)
         invert = self._inverter.inverse(pencil)
+        self.is_regular = pencil.solver.options.direct and not self._inverter.is_shifted
         correction = Correction(
             equations, self._components, self._tolerance, y, residual, pencil, invert
         )
@@ -134,7 +137,7 @@ class Newton:
         if length(self._equations, y) <= within:
             for count in dict.fromkeys([self._equations.size, len(self._layout)]):
                 zero = np.concatenate([np.zeros(count), y[count:]])
-                if not self._equations.residual_norm(zero):
+                if not self._equations.defect_norm(zero):
                     return zero
         return None
 

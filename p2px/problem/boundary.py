@@ -26,6 +26,8 @@ from p2px.problem.submeshes import on_mesh
 
 Expr = ufl.core.expr.Expr
 
+_SAME_POINT = 1e-12  # of the mesh's extent: the rounding of coordinates
+
 
 @dataclass(frozen=True)
 class Condition:
@@ -125,11 +127,7 @@ def _from_own(bc: Dirichlet, block: int, facets: Array, setting: Setting, label:
     V, mesh, parameters = setting.V, bc.space.mesh, setting.parameters
     size = bc.space.dofmap.bs
     if callable(bc.where) and not mesh.comm.allreduce(len(facets)):
-        x = V.split(setting.nodes.coordinates)[block]
-        nodes = (size * np.unique(bc.space.dofmap.list)[:, None] + np.arange(size)).ravel()
-        nodes = nodes[nodes < len(x)]
-        nodes, marker = nodes[~np.isnan(x[nodes, 0])], _marker(bc.where, label)
-        dofs = nodes[together(mesh.comm, lambda: marker(x[nodes].T))]
+        dofs = _lone_nodes(bc.space, block, _marker(bc.where, label), setting)
     else:
         dofs = fem.locate_dofs_topological(bc.space, mesh.topology.dim - 1, facets)
         dofs = (size * dofs[:, None] + np.arange(size)).ravel()
@@ -143,6 +141,39 @@ def _from_own(bc: Dirichlet, block: int, facets: Array, setting: Setting, label:
     names = tuple(name for name in parameters if contains(value, parameters[name]))
     path = tuple(bc.space.component())
     return Condition(V.offsets[block] + dofs, value, names, block, path, cells)
+
+
+def _lone_nodes(
+    space: Any, block: int, marker: Callable[[Array], Array], setting: Setting
+) -> Array:
+    """The degrees of freedom in their block that a condition on the position selects."""
+    V, nodes, size = setting.V, setting.nodes, space.dofmap.bs
+    comm, x = V.mesh.comm, nodes.coordinates
+    own = (size * np.unique(space.dofmap.list)[:, None] + np.arange(size)).ravel()
+    own = V.offsets[block] + own[own < owned_size(V.spaces[block])]
+    own = own[~np.isnan(x[own, 0])]
+    dofs = own[together(comm, lambda: marker(x[own].T))]
+    if space.ufl_element().discontinuous:
+        dofs = _one_at_a_point(dofs, nodes, comm)
+    if setting.periodicity is not None:  # a copy is held by holding its original too
+        relation = setting.periodicity.relation()
+        masters = np.concatenate(comm.allgather(relation.masters[np.isin(relation.slaves, dofs)]))
+        dofs = np.union1d(dofs, np.intersect1d(own, masters - V.first))
+    return np.asarray(dofs - V.offsets[block])
+
+
+def _one_at_a_point(dofs: Array, nodes: Nodes, comm: Any) -> Array:
+    """Several cells have a discontinuous node at one point. To hold them all would take away more
+    equations than the one that a pressure can spare."""
+    x, components, keys = nodes.coordinates[dofs], nodes.components[dofs], nodes.keys[dofs]
+    low, high = x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)
+    extent = np.max(comm.allgather(high), axis=0) - np.min(comm.allgather(low), axis=0)
+    if (extent > _SAME_POINT * np.ptp(nodes.box, axis=0).max()).any():
+        return dofs
+    # The least key names the same node on any partition.
+    everyone = comm.allreduce(list(zip(components.tolist(), keys.tolist(), strict=True)))
+    least = dict(sorted(everyone, reverse=True))
+    return dofs[np.isin(keys, np.array(list(least.values()), np.uint64))]
 
 
 def _marker(where: Callable[[Array], Any], label: str) -> Callable[[Array], Array]:

@@ -19,6 +19,7 @@ class Dirichlet:
         where: `x -> bool`, or an array of facets. By default the whole boundary, less any
             periodic sides. It must be given if `periodic` is a `MultiPointConstraint`. A function
             that selects no boundary facet holds the nodes that it selects, such as one point.
+            Of the nodes that a discontinuous element has at one point, it holds one.
     """
 
     space: Any

@@ -19,8 +19,9 @@ from p2px.errors import ConvergenceError, ProblemError
 from p2px.linalg.layout import Array
 from p2px.linalg.matrix import Matrix
 from p2px.linalg.pencil import Pencil
-from p2px.problem import outputs
+from p2px.problem import forcing, outputs
 from p2px.problem.blocks import assign
+from p2px.problem.compatibility import Compatibility
 from p2px.problem.conditions import Phase
 from p2px.problem.forms import Key, forms_of
 from p2px.problem.lifting import Lifting
@@ -50,6 +51,8 @@ class Equations:
         use_mass: If false, the L² product of the scaled unknowns stands in for the mass form,
             and the dynamics are of first order.
         scaling: Its `components` and `equations` give the factors. By default there are none.
+        time: At which the forms are assembled. It is an attribute that may be set at any moment.
+            Without it, a problem whose equations contain the time is refused.
     """
 
     def __init__(
@@ -61,8 +64,12 @@ class Equations:
         statistics: Statistics | None = None,
         use_mass: bool = True,
         scaling: Scaling | None = None,
+        time: float | None = None,
     ) -> None:
+        if time is None and problem._is_forced:
+            raise ProblemError(forcing.NOT_STEADY)
         self.problem = problem
+        self.time = time or 0.0
         self.space = problem._space
         self.forms = forms_of(problem)
         self.use_mass = use_mass
@@ -79,6 +86,7 @@ class Equations:
         self.solver = self.matrices.solver
         self._values = dict(values)
         self._lifting = Lifting(self.forms)
+        self._compatibility = Compatibility(self.forms)
         self._anchors: dict[str, tuple[Array, Array]] = {}
         self.scaling = scaling or Scaling()
         self._is_scaled = bool(self.scaling.components or self.scaling.equations)
@@ -113,6 +121,7 @@ class Equations:
             self.statistics,
             self.use_mass,
             scaling,
+            self.time,
         )
 
     def __enter__(self) -> "Equations":
@@ -132,7 +141,7 @@ class Equations:
     def state(self, full: Array, values: Mapping[str, float]) -> Array:
         """The state, or the direction, with these degrees of freedom and parameters."""
         return np.append(
-            full[self.space.free] / self._units, [values.get(n, 0.0) for n in self.names]
+            self.space.select(full) / self._units, [values.get(n, 0.0) for n in self.names]
         )
 
     def state_of(self, point: Point) -> Array:
@@ -160,14 +169,39 @@ class Equations:
 
     def full(self, y: Array) -> Array:
         """All degrees of freedom that this rank owns, Dirichlet values included."""
-        self.forms.set_parameters(self.values(y))
+        self._set_parameters(y)
         return self._expanded(y, self._lifting.derivative())
 
     def full_direction(self, y: Array, direction: Array) -> Array:
         """How `full` changes along a direction."""
-        self.forms.set_parameters(self.values(y))
+        self._set_parameters(y)
         boundary = self._lifting.derivative([self.parameter_part(direction)])
         return self._expanded(direction, boundary)
+
+    def boundary_rate(self, y: Array, order: int = 1) -> Array:
+        """A derivative in time of the Dirichlet values, on all degrees of freedom."""
+        self._set_parameters(y)
+        rate = self._lifting.derivative([{forcing.TIME: 1.0}] * order)
+        return self.space.expand(np.zeros(self.size), rate)
+
+    def boundary_force(self, y: Array) -> Array:
+        """What Dirichlet values that move add to F: the mass and the damping times their rates."""
+        force = np.zeros(self.size + len(self.constrained))
+        if forcing.TIME not in self._lifting.parameters:
+            return force
+        self.load(y)
+        orders = {"mass": 1 + self.is_second_order, "damping": 1}
+        for role in self.problem._dynamics or ["mass"]:
+            self.forms.set_function("mode", self.boundary_rate(y, orders[role]))
+            force[: self.size] += self._factors * self.forms.vector(("action", role))
+        return force
+
+    def period(self, y: Array, direction: Array | None = None) -> float:
+        """The period of the forcing, which must have one, or its derivative along a direction."""
+        arguments = self.problem.period, self.problem.parameters, self.values(y)
+        if direction is None:
+            return forcing.period_at(*arguments)
+        return forcing.period_change(*arguments, self.parameter_part(direction))
 
     def adjoint_function(self, left: Array) -> Array:
         """The degrees of freedom of a test function, given as a combination of these equations."""
@@ -199,6 +233,17 @@ class Equations:
         return self._assemble([], lambda row, anchor: row @ (y[: self.size] - anchor))
 
     def residual_norm(self, y: Array) -> float:
+        """`defect_norm` at a point that is handed out, after `check_compatibility`."""
+        self.check_compatibility(y)
+        return self.defect_norm(y)
+
+    def check_compatibility(self, y: Array) -> None:
+        """Raise a `ProblemError` if the equation that a gauge leaves out of F does not hold."""
+        if self.space.gauges:
+            self.load(y)
+            self._compatibility.check(self._constants(y), self._lifting.derivative())
+
+    def defect_norm(self, y: Array) -> float:
         """The Euclidean norm of F(y), without the phase conditions, which only choose a step."""
         residual = self.residual(y)
         residual[[self.size + self.names.index(name) for name in self._anchors]] = 0.0
@@ -279,6 +324,12 @@ class Equations:
         assign(self.forms.u, full)
         return outputs.measure(self.forms, "l2")
 
+    def _constants(self, y: Array) -> dict[str, float]:
+        return self.values(y) | ({} if self.problem.time is None else {forcing.TIME: self.time})
+
+    def _set_parameters(self, y: Array) -> None:
+        self.forms.set_parameters(self._constants(y))
+
     def _expanded(self, vector: Array, boundary: Array | None = None) -> Array:
         return self.space.expand(vector[: self.size] * self._units, boundary)
 
@@ -310,9 +361,11 @@ class Equations:
     def _action(self, role: str, y: Array, mode: Array, directions: Sequence[Array]) -> Array:
         self.load(y)
         units, factors = (self._units, self._factors) if self.use_mass else (1.0, 1.0)
-        self.forms.set_function("mode", self.space.expand(units * mode[: self.size]))
+        self.forms.set_function("mode", self.space.expand(units * mode[: self.size], centred=False))
         self._set_directions([[direction] for direction in directions])
-        field = self.forms.vector(("action", role), len(directions), self._moving * len(directions))
+        names = self._moving * len(directions)
+        assembled = self.forms.assembled(("action", role), len(directions), names)
+        field = self.space.restrict(assembled, centred=False)  # as the matrix is
         return np.append(factors * field, np.zeros(len(self.constrained)))
 
     def _bends(self, directions: Sequence[Array]) -> bool:

@@ -6,7 +6,7 @@ they are.
 
 from collections import OrderedDict
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import ufl
@@ -21,7 +21,9 @@ from p2px.problem.blocks import as_list, assign
 from p2px.problem.calculus import directional, is_zero
 from p2px.problem.compiling import compile_expression, compile_form
 from p2px.problem.conditions import Phase
-from p2px.problem.problem import Problem
+
+if TYPE_CHECKING:  # a problem assembles its forms to find its gauges
+    from p2px.problem.problem import Problem
 
 Key = tuple[Any, ...]
 """("G",), ("constraint", name) and so on: see `Forms._written`."""
@@ -30,14 +32,14 @@ Key = tuple[Any, ...]
 class Forms:
     """Assembles at the state, and along the directions, that were set last."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: "Problem") -> None:
         self.problem = problem
         self.space = problem._space
         self._mesh = self.space.V.mesh
         self.u = self.space.V.function()
-        self.constants = {name: fem.Constant(self._mesh, 0.0) for name in problem.parameters}
+        self.constants = {name: fem.Constant(self._mesh, 0.0) for name in problem._constants}
         self._copies = dict(zip(as_list(problem.u), as_list(self.u), strict=True)) | {
-            problem.parameters[name]: constant for name, constant in self.constants.items()
+            problem._constants[name]: constant for name, constant in self.constants.items()
         }
         self._values: dict[str, float] = {}
         self._functions: dict[int | str, Any] = {}
@@ -97,10 +99,12 @@ class Forms:
 
     def vector(self, key: Key, order: int = 0, names: tuple[str, ...] = ()) -> Array:
         """An assembled linear form, on the free unknowns."""
+        return self.space.restrict(self.assembled(key, order, names))
+
+    def assembled(self, key: Key, order: int = 0, names: tuple[str, ...] = ()) -> Array:
+        """An assembled linear form, on all degrees of freedom."""
         pieces = self.compiled(key, order, names)
-        if pieces is None:
-            return np.zeros(self.space.layout.size)
-        return self.space.restrict(self._vectors.assemble(pieces))
+        return np.zeros(self.space.full.size) if pieces is None else self._vectors.assemble(pieces)
 
     def matrix(self, key: Key) -> MatrixAssembler:
         """A new assembler of a bilinear form, on all degrees of freedom. The caller destroys it."""
@@ -121,7 +125,7 @@ class Forms:
         product.destroy()
         count = self.space.component_count
         totals = self.space.full.sum(np.bincount(components, diagonal, count).astype(float))
-        return np.abs(self.space.restrict(diagonal / totals[components]))
+        return np.abs(self.space.restrict(diagonal / totals[components], centred=False))
 
     def _change(self, slot: int, name: str) -> Any:
         if (slot, name) not in self._changes:
@@ -198,13 +202,13 @@ def _moved(u: Any, motion: int | str) -> Any:
     return x[0] * u.dx(1) - x[1] * u.dx(0) if motion == "rotation" else u.dx(motion)
 
 
-_RECENT: OrderedDict[Problem, Forms] = OrderedDict()
+_RECENT: OrderedDict["Problem", Forms] = OrderedDict()
 
 
-def forms_of(problem: Problem) -> Forms:
+def forms_of(problem: "Problem") -> Forms:
     """The problem's forms. Only the latest few are kept, for every function holds communicators,
     and a program may keep thousands of problems."""
-    if problem not in _RECENT:
+    if problem not in _RECENT or _RECENT[problem].space is not problem._space:
         _RECENT[problem] = Forms(problem)
     _RECENT.move_to_end(problem)
     if len(_RECENT) > 6:

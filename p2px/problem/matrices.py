@@ -68,9 +68,15 @@ class Matrices:
         ksp.setType("cg")
         ksp.getPC().setType("jacobi")
         ksp.setTolerances(rtol=1e-10, atol=0.0)
-        projection = each(ksp.solve, *self._work, row)
+        # The matrix lacks the term of rank one that takes out each gauge's mean.
+        space = self._forms.space
+        means = [space.restrict(gauge.mean, centred=False) for gauge in space.gauges]
+        projection, *responses = each(ksp.solve, *self._work, np.array([row, *means]))
         ksp.destroy()
-        return projection
+        for gauge, mean, response in zip(space.gauges, means, responses, strict=True):
+            on_projection, on_response = space.layout.dot(mean, np.array([projection, response]))
+            projection += response * on_projection / (1 / gauge.volume - on_response)
+        return np.asarray(projection)
 
     @cached_property
     def mass_contains_unknown(self) -> bool:
@@ -93,7 +99,7 @@ class Matrices:
         problem, own = self._forms.problem, self._forms.constants
         return {
             role: (
-                [own[name] for name, each in problem.parameters.items() if contains(form, each)],
+                [own[name] for name, each in problem._constants.items() if contains(form, each)],
                 contains(form, problem.u),
             )
             for role, form in self._dynamics.items()

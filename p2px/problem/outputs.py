@@ -62,15 +62,15 @@ def _in_users_objects(forms: Forms) -> Iterator[None]:
     problem = forms.problem
     blocks = as_list(problem.u)
     before = [block.x.array.copy() for block in blocks]
-    values = {name: float(constant.value) for name, constant in problem.parameters.items()}
+    values = {name: float(constant.value) for name, constant in problem._constants.items()}
     try:
         for block, state in zip(blocks, as_list(forms.u), strict=True):
             block.x.array[:] = state.x.array
-        for name, constant in problem.parameters.items():
+        for name, constant in problem._constants.items():
             constant.value = forms.constants[name].value
         yield
     finally:
         for block, array in zip(blocks, before, strict=True):
             block.x.array[:] = array
-        for name, constant in problem.parameters.items():
+        for name, constant in problem._constants.items():
             constant.value = values[name]

@@ -78,9 +78,12 @@ def dormant_at(
     values: Mapping[str, float],
     size: float,
     scaling: Scaling | None = None,
+    time: float | None = None,
 ) -> tuple[list[str], float]:
     """The dormant phase conditions at a state, and the larger of `size` and the state's own."""
-    with Equations(problem, values, dormant=problem.constraints, scaling=scaling) as bare:
+    with Equations(
+        problem, values, dormant=problem.constraints, scaling=scaling, time=time
+    ) as bare:
         y = bare.state(full, values)
         size = max(size, float(bare.layout.norm(y, bare.forms.weights)))
         return dormant_phases(bare, y, size), size

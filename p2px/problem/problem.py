@@ -1,5 +1,6 @@
 """The equations G(u, parameters) = 0, as the user wrote them."""
 
+import copy
 import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from types import MappingProxyType
@@ -13,6 +14,8 @@ from p2px.problem.block_forms import written_blocks
 from p2px.problem.blocks import BlockSpace, as_list, largest_mesh
 from p2px.problem.calculus import contains
 from p2px.problem.conditions import Phase
+from p2px.problem.forcing import TIME, check_time
+from p2px.problem.free_constants import gauges_of
 from p2px.problem.nodes import locate_nodes
 from p2px.problem.periodic import Periodicity
 from p2px.problem.space import ReducedSpace
@@ -29,7 +32,9 @@ from p2px.problem.validation import (
 class Problem:
     """A steady problem G(u, parameters) = 0, with the dynamics M u_t = -G.
 
-    With `inertia`, the dynamics are inertia u_tt + damping u_t = -G.
+    With `inertia`, the dynamics are inertia u_tt + damping u_t = -G. A pressure that the
+    equations determine only up to a constant is given the mean zero.
+
     Each argument is also an attribute, which cannot be set: `replace` makes another problem.
 
     Args:
@@ -55,6 +60,10 @@ class Problem:
         inertia: The bilinear form that multiplies u_tt, written as `mass` is, which it replaces.
             Growth rates σ then solve (σ² inertia + σ damping + G_u) φ = 0.
         damping: With `inertia`: the bilinear form that multiplies u_t. By default there is none.
+        time: A scalar `fem.Constant` that the forms and Dirichlet values may contain. `integrate`
+            advances it from 0. A problem whose equations contain it has no steady states.
+        period: With `time`: the period of the forcing, as a number or as a UFL expression in the
+            parameters.
     """
 
     def __init__(
@@ -72,6 +81,8 @@ class Problem:
         entity_maps: Any = None,
         inertia: ufl.Form | Sequence[Any] | None = None,
         damping: ufl.Form | Sequence[Any] | None = None,
+        time: Any = None,
+        period: Any = None,
     ) -> None:
         self.G = left_side(G)
         self.u = _copied(u)
@@ -85,6 +96,8 @@ class Problem:
         self.entity_maps = _copied(entity_maps)
         self.inertia = _copied(inertia)
         self.damping = _copied(damping)
+        self.time = time
+        self.period = period
         self._dynamics = dynamic_forms(self)
         check_unknown(u)
         spaces = [block.function_space for block in as_list(u)]
@@ -93,12 +106,14 @@ class Problem:
             meshes += [mesh for form in self._forms() for mesh in meshes_in(form)]
         V = BlockSpace(spaces if isinstance(u, list | tuple) else spaces[0], largest_mesh(meshes))
         check_arguments(self, V)
+        check_time(time, period, self.parameters)
+        self._constants = dict(self.parameters) | ({} if time is None else {TIME: time})
         self._defaults = {name: float(constant.value) for name, constant in self.parameters.items()}
 
         _check_ghost_cells(self._forms())
         nodes = locate_nodes(V)
         periodicity = None if periodic is None else Periodicity(periodic, V, nodes)
-        setting = boundary.Setting(u, V, nodes, self.parameters, periodicity)
+        setting = boundary.Setting(u, V, nodes, self._constants, periodicity)
         self._conditions = [
             condition
             for index, bc in enumerate(self.bcs)
@@ -107,7 +122,15 @@ class Problem:
         self._check_use_of_parameters()
         relation = periodicity.relation() if periodicity else None
         self._lattice = periodicity.lattice if periodicity else None
-        self._space = ReducedSpace(V, nodes, [bc.dofs for bc in self._conditions], relation)
+        self._is_forced = time is not None and (
+            self._acts_on_equations(TIME) or contains(list(self._dynamics.values()), time)
+        )
+        held = [bc.dofs for bc in self._conditions]
+        self._space = ReducedSpace(V, nodes, held, relation)
+        self._without_gauges: Problem | None = None
+        if gauges := gauges_of(self):
+            self._without_gauges = copy.copy(self)
+            self._space = ReducedSpace(V, nodes, held, relation, gauges)
 
     def replace(self, **changes: Any) -> "Problem":
         """A new problem with other arguments. Parameters that it keeps keep their defaults."""
@@ -138,12 +161,12 @@ class Problem:
     def _acts_on_equations(self, name: str) -> bool:
         """Whether a parameter is in G, a Dirichlet value or a constraint."""
         forms = [self.G, *(c for c in self.constraints.values() if not isinstance(c, Phase))]
-        return any(contains(form, self.parameters[name]) for form in forms) or any(
+        return any(contains(form, self._constants[name]) for form in forms) or any(
             name in condition.parameters for condition in self._conditions
         )
 
     def _check_use_of_parameters(self) -> None:
-        for name, constant in self.parameters.items():
+        for name, constant in self._constants.items():
             if self._acts_on_equations(name):
                 continue
             if name in self.constraints:
@@ -151,9 +174,10 @@ class Problem:
                     f"The constraint on {name!r} does not determine it, since {name!r} is in no "
                     "equation. Add its term to G: a multiplier, or for a Phase a speed."
                 )
-            if not contains(self._forms(), constant):
+            if not contains([*self._forms(), self.period], constant):
+                what = "The Constant in time=" if name == TIME else f"The parameter {name!r}"
                 raise ProblemError(
-                    f"The parameter {name!r} does not appear in the problem. Write the forms "
+                    f"{what} does not appear in the problem. Write the forms "
                     "with that very Constant, not with its value or a copy."
                 )
 

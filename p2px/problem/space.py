@@ -1,7 +1,7 @@
 """The free unknowns: what is left when Dirichlet values and periodic copies are taken out.
 
 A matrix P maps them to all degrees of freedom, and every system is solved with PᵀAP. So no
-eigenvalue can come from a boundary row.
+eigenvalue can come from a boundary row. P also removes the constant of each `Gauge`.
 """
 
 from collections.abc import Sequence
@@ -17,6 +17,7 @@ from p2px.linalg.matrix import each, from_rows
 from p2px.problem import sampling
 from p2px.problem.blocks import BlockSpace
 from p2px.problem.blocks import assign as assign
+from p2px.problem.gauge import Gauge
 from p2px.problem.nodes import Nodes
 from p2px.problem.relation import Relation
 from p2px.results.snapshot import Snapshot
@@ -26,11 +27,17 @@ class ReducedSpace:
     """Maps between free unknowns and the degrees of freedom that this rank owns ("full")."""
 
     def __init__(
-        self, V: BlockSpace, nodes: Nodes, fixed: Sequence[Array], relation: Relation | None
+        self,
+        V: BlockSpace,
+        nodes: Nodes,
+        fixed: Sequence[Array],
+        relation: Relation | None,
+        gauges: Sequence[Gauge] = (),
     ) -> None:
         self.V = V
         self.comm = V.mesh.comm
         self.nodes = nodes
+        self.gauges = tuple(gauges)
         self.full = Layout(self.comm, V.size)
         self._first = V.first
         held = np.zeros(self.full.size, bool)
@@ -39,6 +46,8 @@ class ReducedSpace:
         self._copies = None if relation is None else self._copying(relation, held)
         if relation is not None:
             held[relation.slaves] = True
+        for gauge in gauges:
+            held[gauge.node] = True
         self.free = np.flatnonzero(~held)
         self.layout = Layout(self.comm, len(self.free))
         self.components = nodes.components[self.free]
@@ -55,20 +64,36 @@ class ReducedSpace:
             everything = self._index_set(np.arange(self.full.size))
             self._fill = self._copies.createSubMatrix(everything, self._selection)
 
-    def expand(self, free: Array, boundary: Array | None = None) -> Array:
-        """The full values, given the free ones and the Dirichlet values (else zero)."""
+    def expand(self, free: Array, boundary: Array | None = None, *, centred: bool = True) -> Array:
+        """The full values, given the free ones and the Dirichlet values (else zero).
+
+        A component with a gauge gets the mean zero if `centred`, and is else zero at its node.
+        """
         full = np.zeros(self.full.size, free.dtype) if boundary is None else boundary.copy()
         full[self.free] = free
-        return full if self._copies is None else each(self._copies.mult, *self._work, full)
+        if self._copies is not None:
+            full = each(self._copies.mult, *self._work, full)
+        for gauge in self.gauges if centred else ():
+            full = gauge.centred(full)
+        return full
 
-    def restrict(self, full: Array) -> Array:
-        """An assembled vector, tested with the free basis functions."""
+    def select(self, full: Array) -> Array:
+        """The free values of a function: the inverse of `expand`. Collective."""
+        for gauge in self.gauges:
+            full = gauge.pinned(full)
+        return full[self.free]
+
+    def restrict(self, full: Array, *, centred: bool = True) -> Array:
+        """An assembled vector, tested with the free basis functions: the transpose of `expand`."""
+        for gauge in self.gauges if centred else ():
+            full = gauge.balanced(full)
         if self._copies is not None:
             full = each(self._copies.multTranspose, *self._work, full)
         return full[self.free]
 
     def reduce(self, mat: Any, reuse: Any = None) -> Any:
-        """PᵀAP. Where P only selects, that is a submatrix."""
+        """PᵀAP. Where P only selects, that is a submatrix. It is not `centred`, which makes no
+        difference to a matrix that has the gauges' constants as null vectors."""
         if self._copies is not None:
             return mat.ptap(self._fill, result=reuse)
         return mat if self.keeps_all else mat.createSubMatrix(*[self._selection] * 2, submat=reuse)

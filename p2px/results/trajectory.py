@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from p2px.errors import UnknownNameError
+from p2px.errors import ProblemError, UnknownNameError
 from p2px.results.branch import Branch
 from p2px.results.point import Point
 
@@ -45,6 +46,19 @@ class Trajectory(Branch):
     def frames(self) -> list[Point]:
         """The points that kept their state, in order of time."""
         return [point for point in self if point._state.arrays]
+
+    def velocity(self, frame: Point | None = None) -> Any:
+        """For a problem with `inertia`: u_t as a new `Function`, at a frame or at the end.
+
+        It is a list if `u` is one. Collective.
+        """
+        frame = self[-1] if frame is None else frame
+        arrays = frame._state.arrays
+        if frame.problem is None or frame.problem.inertia is None:
+            raise ProblemError(
+                "Only a problem with inertia= has a velocity. A saved run must be loaded with it."
+            )
+        return frame._state.space.function(arrays["velocity"])
 
     def _title(self) -> str:
         ending = f"stop reason: {self.stop_reason}" if self.stop_reason else "not ended"

@@ -7,9 +7,20 @@ from p2px.linalg.layout import Array
 from p2px.timestepping.dynamics import Dynamics, Memory
 from p2px.timestepping.petsc_ts import TimeStepper
 
-_WORTHWHILE_GROWTH = 1.5
+WORTHWHILE_GROWTH = 1.5
 _STALE = 0.02  # the most relative error that an old Jacobian may cause in a linear solve
-_SHORTEST = 1e-12  # of the time so far
+SHORTEST = 1e-12  # of the time so far
+
+
+def first_length(dynamics: Dynamics, duration: float) -> float:
+    """A step that is short enough for the fastest modes."""
+    return 1 / max(dynamics.fastest_rate, 1e3 / duration)
+
+
+def relative_error(tol: float, change: float) -> float:
+    """The error allowed in a step with this relative change. It is small against that change too,
+    or long steps would damp a small perturbation of an unstable state."""
+    return float(min(tol, tol**0.5 / 3 * change))
 
 
 class Controlled:
@@ -17,10 +28,19 @@ class Controlled:
 
     is_between_steps = False
 
-    def __init__(self, dynamics: Dynamics, t: float, y: Array, tol: float, duration: float) -> None:
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        t: float,
+        y: Array,
+        tol: float,
+        duration: float,
+        longest: float = np.inf,
+    ) -> None:
         self.t, self.y = t, y
         self._dynamics, self._tol = dynamics, tol
-        self._first = 1 / max(dynamics.pencil.fastest_rate, 1e3 / duration)
+        self._first = first_length(dynamics, duration)
+        self._longest = longest
         self._length = self._first
         # The relative change in a recent step, and that step's length.
         self._recent_change = (0.0, self._first)
@@ -30,10 +50,11 @@ class Controlled:
         """Take one step, which ends at the limit if that is near."""
         dynamics, cause = self._dynamics, ""
         while True:
-            if self._length < _SHORTEST * max(self.t, 1e-6 * self._first):
+            if self._length < SHORTEST * max(self.t, 1e-6 * self._first):
                 raise ConvergenceError(
                     f"The step has shrunk to {self._length:.1e}. {cause}".strip()
                 )
+            self._length, dynamics.equations.time = min(self._length, self._longest), self.t
             # Equal steps up to a limit that is near avoid a tiny last step.
             count = np.ceil((limit - self.t) / self._length - 1e-6)
             length = (limit - self.t) / max(count, 1) if count <= 4 else self._length
@@ -49,7 +70,7 @@ class Controlled:
                 self._stepper.is_stale = True
         if proposed < taken:
             self._length = 0.85 * proposed
-        elif taken < length or proposed > _WORTHWHILE_GROWTH * self._length:
+        elif taken < length or proposed > WORTHWHILE_GROWTH * self._length:
             self._length = taken if taken < length else 0.9 * proposed
         change, decayed = (
             self._change(y),
@@ -88,13 +109,12 @@ class Controlled:
         )
 
     def _allowed(self, y: Array) -> Array:
-        """The error allowed in each component. It is small against the step's own change too,
-        or long steps would damp a small perturbation of an unstable state."""
+        """The error allowed in each component."""
         change, error_scales = (
             max(self._change(y), self._recent_change[0]),
             self._dynamics.error_scales,
         )
-        allowed: Array = error_scales.scales(y) * min(self._tol, self._tol**0.5 / 3 * change)
+        allowed: Array = error_scales.scales(y) * relative_error(self._tol, change)
         return np.maximum(allowed, error_scales.noise + 1e-140)
 
     def _finished(self, y: Array, before: Array) -> Array:

@@ -65,17 +65,19 @@ class Fixed:
         y, previous = self._newest, self._previous
         try:
             if self._count:
-                new = self._implicit(2 * y - previous, (4 * y - previous) / 3)
+                new = self._implicit(2 * y - previous, (4 * y - previous) / 3, self._count + 1)
             else:  # Euler steps of two thirds of the length have the same matrix
-                first = self._implicit(y, y)
-                new = (first + self._implicit(first, first)) / 2
+                first = self._implicit(y, y, 2 / 3)
+                new = (first + self._implicit(first, first, 4 / 3)) / 2
         except ConvergenceError:
             new = self._controlled_step()
         self._newest, self._previous, self._count = new, y, self._count + 1
         self._dynamics.error_scales.update(new)
 
-    def _implicit(self, y: Array, base: Array) -> Array:
-        """Solve shift M (y - base) + F(y) = 0 from a guess, as a rule with one iteration."""
+    def _implicit(self, y: Array, base: Array, steps: float) -> Array:
+        """Solve shift M (y - base) + F(t, y) = 0 from a guess, as a rule with one iteration. The
+        time is so many steps from the origin."""
+        self._dynamics.equations.time = self._origin + steps * self._dt
         dynamics, error_scales, shift = self._dynamics, self._dynamics.error_scales, self._shift
         is_fresh = not dynamics.has_shift(shift) or self._second_iterations >= _SECOND_ITERATIONS
         is_due, first = self._count % _STEPS_BETWEEN_CHECKS == 0, None

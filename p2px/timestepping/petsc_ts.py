@@ -13,7 +13,7 @@ from p2px.linalg.options import PREFIX, in_database
 from p2px.timestepping.dynamics import Dynamics
 
 _ROSENBROCK = {"ts_type": "rosw", "ts_rosw_type": "ra34pw2", "snes_type": "ksponly"}
-# A Rosenbrock method loses its order when what multiplies y' depends on y.
+# A Rosenbrock method loses its order when what multiplies y' depends on y, or anything on t.
 _BACKWARD = {"ts_type": "bdf", "ts_bdf_order": 2, "snes_type": "python"}
 _NEWTON_ITERATIONS = 6
 
@@ -107,6 +107,7 @@ class TimeStepper:
 
     def _function(self, _: Any, t: float, state: Any, y_dot: Any, defect: Any) -> None:
         dynamics, y = self._dynamics, self._inverse.read(state)
+        dynamics.equations.time = t
 
         def evaluate() -> Array:
             values = dynamics.defect(y, self._inverse.read(y_dot))
@@ -123,6 +124,7 @@ class TimeStepper:
 
     def _jacobian(self, _: Any, t: float, state: Any, y_dot: Any, shift: float, *mats: Any) -> None:
         dynamics = self._dynamics
+        dynamics.equations.time = t
         # Newton's method makes up for a shift that is only close.
         if self.is_stale or not dynamics.has_shift(
             shift, 0.15 if dynamics.is_quasilinear else 1e-9

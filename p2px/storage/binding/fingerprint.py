@@ -36,6 +36,8 @@ def take(point: Point, size: float | None = None) -> dict[str, Any]:
             action = equations.mass_action if role == "mass" else equations.damping_action
             name = "inertia" if role == "mass" and equations.is_second_order else role
             dynamics[name] = _tested(equations, push**2, action(y, direction))
+        if point.problem._is_forced:  # a force that is added to G cancels in the response
+            dynamics["forcing"] = _tested(equations, push, equations.residual(y + direction))
     constraints = sorted(point.problem.constraints)
     return {"constraints": constraints, "size": size, **response, **dynamics}
 
@@ -54,6 +56,12 @@ def compare(point: Point, saved: Mapping[str, Any]) -> None:
             f"{abs(now['work'] - saved['work']):.1e} on a scale of {saved['scale']:.1e}. A "
             "coefficient or a term has changed"
         )
+    if ("forcing" in now) != ("forcing" in saved):
+        raise MismatchError(
+            f"only the {'run' if 'forcing' in saved else 'problem'} depends on time"
+        )
+    if "forcing" in now and _differs(now["forcing"], saved["forcing"]):
+        raise MismatchError("the forcing has changed")
     saved = {"mass": now["mass"], **saved}
     for name in ("inertia", "damping", "mass"):
         form, saved_form = now.get(name), saved.get(name)
@@ -67,11 +75,11 @@ def changed_outputs(point: Point) -> list[str]:
     """The outputs whose forms no longer give the point's values. Collective."""
     problem, u = point.problem, point._state.arrays["u"]
     names = [name for name, output in problem.outputs.items() if isinstance(output, ufl.Form)]
-    with _equations(point) as equations:
+    with _equations(point, use_gauges=False) as equations:  # so that noise moves a mean too
         y = equations.state(u, point.parameters)
         now = equations.measure(y, names)
         # An output may be zero up to rounding. Its answer to noise tells what is small for it.
-        y[: equations.size] += _SAME * _size(point, u) * problem._space.random(0)
+        y[: equations.size] += _SAME * _size(point, u) * equations.space.random(0)
         noisy = equations.measure(y, names)
     return [
         name
@@ -82,14 +90,15 @@ def changed_outputs(point: Point) -> list[str]:
 
 def check_solves(point: Point, label: str) -> None:
     """Raise a `MismatchError` unless the residual is as small as it was. Collective."""
-    space, u = point.problem._space, point._state.arrays["u"]
-    if point.unknowns != space.unknowns:
-        raise MismatchError(
-            f"the run has {point.unknowns} free unknowns and the problem has {space.unknowns}, "
-            "so the Dirichlet or periodic conditions differ"
-        )
+    u = point._state.arrays["u"]
     size = _size(point, u)
     with _equations(point) as equations:
+        space = equations.space
+        if point.unknowns != space.unknowns:
+            raise MismatchError(
+                f"the run has {point.unknowns} free unknowns and the problem has {space.unknowns}, "
+                "so the Dirichlet or periodic conditions differ"
+            )
         y = equations.state(u, point.parameters)
         gap = _largest(point, equations.full(y) - u)
         if gap > 1e-9 * size:
@@ -107,15 +116,21 @@ def check_solves(point: Point, label: str) -> None:
         )
 
 
-def _equations(point: Point) -> Equations:
+def _equations(point: Point, use_gauges: bool = True) -> Equations:
     """Phase conditions refer to the previous point, so they are left out."""
     phases = [name for name, c in point.problem.constraints.items() if isinstance(c, Phase)]
-    return Equations(point.problem, point.parameters, dormant=phases)
+    problem, time = point.problem, point.outputs.get("t", 0.0)
+    # A trajectory with the default mass, or a run of the first release, was made without gauges.
+    plain = problem._without_gauges or problem
+    if not use_gauges or point.unknowns == plain._space.unknowns:
+        problem = plain
+    is_in_time = point._state.notes.curve is None
+    return Equations(problem, point.parameters, dormant=phases, time=time if is_in_time else None)
 
 
 def _tested(equations: Equations, weight: Array, assembled: Array) -> dict[str, float]:
     """The product of a function with an assembled vector, and the size of its terms."""
-    terms = weight[equations.space.free] * assembled[: equations.size]
+    terms = equations.space.select(weight) * assembled[: equations.size]
     work, scale = equations.space.comm.allreduce(np.array([terms.sum(), abs(terms).sum()])).tolist()
     return {"work": work, "scale": scale}
 

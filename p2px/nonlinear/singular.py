@@ -1,0 +1,179 @@
+"""Why a Jacobian is singular: the field in which a null vector lives, and the remedy."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from p2px.errors import ConvergenceError
+from p2px.linalg.layout import Array, padded
+from p2px.linalg.pencil import Pencil
+from p2px.linalg.shifted import shifted
+from p2px.problem.blocks import value_size
+from p2px.problem.components import Components
+from p2px.problem.equations import Equations
+from p2px.problem.fields import component_name, field_name, field_of, fields
+from p2px.problem.free_constants import constant_in
+
+
+@dataclass(frozen=True)
+class _Search:
+    shift: float = 1e-10
+    """Of the fastest rate: below the slow rates of fine meshes, and above rounding."""
+    iterations: int = 4
+    """Of inverse iteration, each of which gains the ratio of that shift to the slowest rate."""
+    margin: float = 10.0
+    """Times the rounding error of a product: what a null vector's may come to."""
+    share: float = 1e-3
+    """Of the largest component: a smaller part of a mode is not worth naming."""
+    change: float = 0.0137
+    """Of the state and the parameters: enough to leave a bifurcation point."""
+
+
+_SEARCH = _Search()
+
+_REMEDIES = {
+    "unused": (
+        "It appears in no equation, or no equation is tested with its test function. Add the "
+        "missing terms to G, or a Dirichlet condition where it is not needed."
+    ),
+    "constant": (
+        "A constant can be added to it, as in a pure Neumann problem, whose sources must then add "
+        "up to zero. Fix the constant with a Dirichlet condition, if only at one node, or with a "
+        "constraint on its mean. If it is a pressure, give a mass= that leaves it out."
+    ),
+    "rigid": (
+        "If that is a displacement, the body can move rigidly, and its loads must be in balance. "
+        "Hold it against every translation and rotation with Dirichlet conditions, if only at "
+        "single nodes, or with constraints."
+    ),
+    "multiplier": (
+        "That field is a multiplier, such as a pressure, with modes that no equation feels. Choose "
+        "a stable pair of elements, such as Taylor–Hood, or stabilise this one. Check also that "
+        "no cell has all its nodes held, and that each closed part of the domain has a pressure "
+        "level."
+    ),
+    "other": (
+        "Check its boundary conditions and its equation. A conserved quantity needs a constraint, "
+        "and a continuous symmetry needs a p2px.Phase."
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Singularity:
+    """A null vector of the Jacobian at a state."""
+
+    message: str
+    is_structural: bool
+    """Whether it is one at other states and parameters too, and so marks no bifurcation."""
+
+
+def singularity(equations: Equations, y: Array, may_factorise: bool = True) -> Singularity | None:
+    """What makes the Jacobian singular, if it is. The equations must not use the user's mass."""
+    equations.anchor(y)
+    pencil = equations.linearise(y)
+    if not pencil.jacobian.is_finite:
+        return None
+    for search in (_unused, _constants, _inverse_iteration)[: 2 + may_factorise]:
+        if (found := search(equations, pencil)) is not None:
+            vector, remedy = found
+            message = f"A null vector lives in {where(equations, vector)}. {_REMEDIES[remedy]}"
+            return Singularity(message, _is_structural(equations, y, vector))
+    return None
+
+
+def where(equations: Equations, mode: Array) -> str:
+    """The fields or components of the unknown in which a mode lives, as the user writes them."""
+    V, present = equations.space.V, _components_of(equations, mode)
+    owners, names = field_of(V), []
+    for field in np.unique(owners[present]):
+        own = np.flatnonzero(owners == field)
+        is_whole = np.isin(own, present).all()
+        parts = [component_name(V, int(index)) for index in np.intersect1d(own, present)]
+        names += [field_name(V, field)] if is_whole else parts
+    if len(owners) == 1:
+        return f"{names[0]}, the unknown's only component"
+    numbers = ", ".join(map(str, present))
+    return f"{' and '.join(names)} (component{'s' * (len(present) > 1)} {numbers} of the unknown)"
+
+
+def _components_of(equations: Equations, mode: Array) -> Array:
+    sizes = Components(equations).sizes(np.abs(mode))
+    return np.flatnonzero(sizes >= _SEARCH.share * sizes.max())
+
+
+def _unused(equations: Equations, pencil: Pencil) -> tuple[Array, str] | None:
+    probe = padded(pencil.random(6000), pencil.layout.tail)
+    probe[equations.size :] = 1.0
+    for side in (pencil.transpose(), pencil):
+        is_empty = side.apply(probe)[: equations.size] == 0
+        if pencil.field.sum(np.count_nonzero(is_empty)):
+            return probe * padded(is_empty, pencil.layout.tail), "unused"
+    return None
+
+
+def _constants(equations: Equations, pencil: Pencil) -> tuple[Array, str] | None:
+    space = equations.space
+    gauged = [gauge.component for gauge in space.gauges]
+    constants = [constant_in(space, i) for i in range(space.component_count) if i not in gauged]
+    vectors = [padded(each, pencil.layout.tail) for each in constants if each is not None]
+    if not (null := [vector for vector in vectors if _is_null(pencil, vector)]):
+        return None
+    vector = np.sum(null, axis=0)
+    return vector, "rigid" if _is_in_vector_field(equations, vector) else "constant"
+
+
+def _inverse_iteration(equations: Equations, pencil: Pencil) -> tuple[Array, str] | None:
+    if not pencil.solver.options.direct:
+        return None
+    vector = pencil.random(6000)
+    try:
+        operator = shifted(pencil, _SEARCH.shift * pencil.fastest_rate)
+        for _ in range(_SEARCH.iterations):
+            right = pencil.apply_mass(vector)
+            vector = operator.invert(right)
+            vector = vector + operator.invert(right - operator.apply(vector))
+            vector /= pencil.layout.norm(vector)
+    except ConvergenceError:
+        return None
+    if not _is_null(pencil, vector):
+        return None
+    is_own = np.isin(equations.space.components, _components_of(equations, vector))
+    diagonal_block = pencil.jacobian.apply(pencil.random(6000) * is_own) * is_own
+    if not pencil.field.norm(diagonal_block):
+        return vector, "multiplier"
+    return vector, "rigid" if _is_in_vector_field(equations, vector) else "other"
+
+
+def _is_in_vector_field(equations: Equations, vector: Array) -> bool:
+    V = equations.space.V
+    owners = field_of(V)[_components_of(equations, vector)]
+    return all(1 < value_size(fields(V)[field]) == V.mesh.geometry.dim for field in owners)
+
+
+def _is_null(pencil: Pencil, vector: Array) -> bool:
+    size, image = pencil.field.size, np.abs(pencil.apply(vector)) / _SEARCH.margin
+    lengths = pencil.field.norm(pencil.rows) * pencil.field.norm(vector[:size])
+    of_border = lengths + np.abs(pencil.corner) @ np.abs(vector[size:])
+    is_free = (image[size:] <= _SEARCH.shift * of_border).all()
+    return bool(is_free and pencil.jacobian.is_rounding(vector[:size], image[:size]))
+
+
+def _is_structural(equations: Equations, y: Array, vector: Array) -> bool:
+    size, parts = equations.size, Components(equations)
+    sizes = parts.sizes(y)
+    moved = y.copy()
+    moved[:size] += parts.spread(np.where(sizes > 0, sizes, _SEARCH.shift)) * (
+        _SEARCH.change * equations.space.random(6001)
+    )
+    values = {n: v + _SEARCH.change * (v or 1.0) for n, v in equations.values(y).items()}
+    varying = equations.names[len(equations.constrained) :]
+    moved[size:] = [values.get(name, 0.0) for name in equations.names]
+    with Equations(
+        equations.problem, values, varying, equations.dormant, None, False, equations.scaling
+    ) as others:
+        others.anchor(moved)
+        pencil = others.linearise(moved)
+        return _is_null(pencil, vector) or not pencil.field.norm(
+            pencil.jacobian.row_sizes * vector[:size]
+        )
