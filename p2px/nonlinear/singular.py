@@ -27,6 +27,8 @@ class _Search:
     """Of the largest component: a smaller part of a mode is not worth naming."""
     change: float = 0.0137
     """Of the state and the parameters: enough to leave a bifurcation point."""
+    amplitudes: tuple[float, ...] = (1e-9, 1e3)
+    """Added to that change, for a state that is zero has no scale. G may be undefined at one."""
 
 
 _SEARCH = _Search()
@@ -161,19 +163,17 @@ def _is_null(pencil: Pencil, vector: Array) -> bool:
 
 def _is_structural(equations: Equations, y: Array, vector: Array) -> bool:
     size, parts = equations.size, Components(equations)
-    sizes = parts.sizes(y)
-    moved = y.copy()
-    moved[:size] += parts.spread(np.where(sizes > 0, sizes, _SEARCH.shift)) * (
-        _SEARCH.change * equations.space.random(6001)
-    )
     values = {n: v + _SEARCH.change * (v or 1.0) for n, v in equations.values(y).items()}
-    varying = equations.names[len(equations.constrained) :]
-    moved[size:] = [values.get(name, 0.0) for name in equations.names]
+    varying, verdicts = equations.names[len(equations.constrained) :], []
     with Equations(
         equations.problem, values, varying, equations.dormant, None, False, equations.scaling
     ) as others:
-        others.anchor(moved)
-        pencil = others.linearise(moved)
-        return _is_null(pencil, vector) or not pencil.field.norm(
-            pencil.jacobian.row_sizes * vector[:size]
-        )
+        for amplitude in _SEARCH.amplitudes:
+            change = parts.spread(_SEARCH.change * parts.sizes(y) + amplitude)
+            field = y[:size] + change * equations.space.random(6001)
+            moved = np.append(field, [values.get(name, 0.0) for name in equations.names])
+            others.anchor(moved)
+            if (pencil := others.linearise(moved)).jacobian.is_finite:
+                has_equations = pencil.field.norm(pencil.jacobian.row_sizes * vector[:size])
+                verdicts.append(_is_null(pencil, vector) or not has_equations)
+    return bool(verdicts) and all(verdicts)

@@ -81,3 +81,5 @@ def test_an_unstable_pair_of_elements():
 def test_a_start_on_a_bifurcation_point_is_no_mistake():
     problem = models.reaction(lambda u, lam: lam * u - u**3, lam=0)
     assert p2px.solve(problem)["max"] == 0
+    degenerate = models.reaction(lambda u, lam: -lam * u**3, lam=1)
+    assert p2px.solve(degenerate, stability=False)["max"] == 0
