@@ -15,6 +15,7 @@ nav:
   - Set up a problem:
       - Domains and meshes: domains.md
       - Forms, blocks and submeshes: forms.md
+      - Flows: flows.md
       - Periodic domains: periodic.md
       - Constraints and symmetries: constraints.md
       - Units, ranges and rounding: scaling.md

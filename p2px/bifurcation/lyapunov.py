@@ -1,5 +1,6 @@
 """The cubic coefficient of the normal form at a Hopf point."""
 
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from p2px.linalg.eigen.slow import SHIFT
 from p2px.linalg.kernel import as_rows
 from p2px.linalg.layout import Array
-from p2px.linalg.paired import ComplexShifted
+from p2px.linalg.paired import ComplexShifted, quadratic_at
 from p2px.linalg.shifted import Shifted
 from p2px.problem.equations import Equations
 
@@ -22,14 +23,18 @@ def lyapunov_terms(
     q is the mode, scaled to a mean square of 1. The first Lyapunov coefficient is Re c / ω.
     """
     pencil, layout = operator.pencil, operator.layout
-    near = ComplexShifted(pencil, complex(SHIFT / 10 * min(rate, frequency), frequency))
+    at = partial(quadratic_at if pencil.is_second_order else ComplexShifted, pencil)
+    rate = np.sqrt(rate) if pencil.is_second_order else rate
+    near = at(complex(SHIFT / 10 * min(rate, frequency), frequency))
     adjoint = near.transpose()
     q, p = mode, adjoint.solve(as_rows(operator, mode), _ACCURACY)
     for _ in range(3):
-        q = near.solve(pencil.apply_mass(q), _ACCURACY)
+        q = near.solve(pencil.apply_slope(q, 1j * frequency), _ACCURACY)
         q /= pencil.field.norm(q[: layout.size], pencil.weights)
-        p = adjoint.solve(adjoint.pencil.apply_mass(p / layout.norm(p)), _ACCURACY)
-    p /= layout.dot(p, pencil.apply_mass(q)).conjugate()
+        p = adjoint.solve(
+            adjoint.pencil.apply_slope(p / layout.norm(p), -1j * frequency), _ACCURACY
+        )
+    p /= layout.dot(p, pencil.apply_slope(q, 1j * frequency)).conjugate()
 
     def derivative(*directions: Array) -> Array:
         total = np.zeros(len(layout), complex)
@@ -44,7 +49,7 @@ def lyapunov_terms(
     mean = -pencil.solver.iterate(
         operator, pencil.apply, derivative(q, q.conj()).real, _ACCURACY / 10
     )
-    harmonic = -ComplexShifted(pencil, 2j * frequency).solve(derivative(q, q), _ACCURACY / 10)
+    harmonic = -at(2j * frequency).solve(derivative(q, q), _ACCURACY / 10)
     sources = [derivative(q, q, q.conj()), 2 * derivative(q, mean), derivative(q.conj(), harmonic)]
     terms: Array = -layout.dot(p, np.array(sources)) / 2
     return terms

@@ -74,6 +74,11 @@ def _hopf(equations: Equations, y: Array, point: Point) -> NormalForm:
     equations.anchor(y)
     rate, frequency = point._state.notes.scaling.rate, point.frequency or 0.0
     operator = shifted(equations.linearise(y), SHIFT * rate)
+    if operator.pencil.is_second_order and operator.pencil.damping is None:
+        raise ProblemError(
+            "Flutter without damping is a collision of two modes, and has no Lyapunov coefficient. "
+            "Give the problem its damping=."
+        )
     real, imaginary = equations.modes_of(point)
     mode = real + 1j * imaginary
     terms = lyapunov_terms(equations, y, operator, rate, frequency, mode)

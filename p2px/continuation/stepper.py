@@ -312,7 +312,7 @@ class Stepper:
         self._steps += 1
         self._toward_sweep = toward_sweep
         if toward_sweep >= 1:
-            self._toward_sweep = -1.0 if self._system.is_strongly_damped(end) else 0.0
+            self._toward_sweep = -self._system.sweep_delay(end)
         norm, sizes = self.corrector.norm, self.corrector.norm.sizes(end.x)
         if not self._options.fixed_norm:
             norm = norm.adapted(self._own_norm.scales, sizes, end.x - self._origin.x)

@@ -190,9 +190,9 @@ class System(ABC):
         """Roughly how far a node is from the nearest one, in scaled arclength."""
         return np.inf
 
-    def is_strongly_damped(self, node: Node) -> bool:
-        """Whether a sweep there saw only strongly damped modes, so that the next can wait."""
-        return False
+    def sweep_delay(self, node: Node) -> float:
+        """After a sweep there: by how many of the usual intervals the next may come later."""
+        return 0.0
 
     def accept(self, last: Node, node: Node) -> Node:
         """Take note of a step. Returns `last`, or a new node if it had to be observed again,

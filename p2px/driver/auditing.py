@@ -6,10 +6,11 @@ stable. Their counts are corrected, and the step in which it crosses is searched
 """
 
 import warnings
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import Protocol
 
 from p2px.continuation.stepper import Stepper
 from p2px.continuation.system import Node, Purpose
@@ -37,6 +38,16 @@ Source = Generator[Computed, None, Outcome]
 _Warnings = list[warnings.WarningMessage]
 
 
+class Searches(Protocol):
+    """The points strictly between the two ends of a step."""
+
+    def again(self, start: Point, first: Node, last: Node) -> list[Computed]:
+        """With nodes that hold further modes. `start` is the point of the first."""
+
+    def without_mass(self, first: Point, last: Point) -> list[Point]:
+        """From the Jacobian alone, as with `stability=False`."""
+
+
 @dataclass(eq=False)
 class _Held:
     """It keeps no modes, which would take ten times the room."""
@@ -46,12 +57,15 @@ class _Held:
     is_singular: bool
     count: int
     """Without the modes that are all but critical."""
+    sign: int | None
+    """Of the determinant, over that which the count would give it."""
     verdict: Verdict
     said: _Warnings
     """Those of its step, which the user should see only if the step's search stands."""
 
     def add_to_count(self, modes: int) -> None:
         self.count += modes
+        self.sign = self.sign and self.sign * (-1) ** modes
         if self.point.unstable is not None:
             self.point = with_notes(
                 replace(self.point, unstable=self.point.unstable + modes), swept=False
@@ -65,7 +79,7 @@ class Auditor:
         system: The stepper's.
         stepper: Its modes are updated when an audit between its steps finds more.
         preview: See `RunSettings`.
-        search: The points strictly between the two ends of a step, given as a point and the nodes.
+        searches: Of steps that have been taken.
     """
 
     def __init__(
@@ -73,10 +87,10 @@ class Auditor:
         system: ProblemSystem,
         stepper: Stepper,
         preview: Callable[[Point, bool], bool],
-        search: Callable[[Point, Node, Node], list[Computed]],
+        searches: Searches,
     ) -> None:
         self._system, self._stepper = system, stepper
-        self._preview, self._search = preview, search
+        self._preview, self._searches = preview, searches
         self._held: list[_Held] = []
         """The first has been released."""
         self._said: _Warnings = []
@@ -127,8 +141,16 @@ class Auditor:
     def _entry(self, computed: Computed) -> _Held:
         seen = self._seen(computed.node)
         is_singular = self._system.is_singular(computed.node)
+        is_known = seen.sign and seen.unstable is not None and not is_singular
+        sign = (seen.sign or 1) * (-1) ** (seen.unstable or 0) if is_known else None
         return _Held(
-            computed.point, computed.is_end, is_singular, seen.clearly_unstable, seen.verdict, []
+            computed.point,
+            computed.is_end,
+            is_singular,
+            seen.clearly_unstable,
+            sign,
+            seen.verdict,
+            [],
         )
 
     def _release(self) -> Iterator[Point]:
@@ -152,12 +174,37 @@ class Auditor:
         if unsure[-1].verdict is Verdict.PROVISIONAL:
             self._audit_at(unsure[-1])
         elif unsure[-1] is ends[-1] and self._seen(self._latest.node).discovered:
-            # That step has looked back itself, and has been searched with all its modes.
-            before = self._latest.before or self._observe(ends[-2], [self._latest.node])
+            # On a branch, that step has looked back itself, and was searched with all its modes.
+            before = self._latest.before if self._system.kind == "regular" else None
+            before = before or self._observe(ends[-2], [self._latest.node])
             self._correct(ends[-2], before, later=None)
         for end in reversed(list(self._beside_unexplained_changes())):
             if end.verdict is Verdict.PROVISIONAL and end is not ends[0]:
                 self._audit_at(end)
+        for first, last in pairwise(ends if self._system.kind == "regular" else ()):
+            if first.sign and last.sign and first.sign != last.sign:
+                self._add_points_without_mass(first, last)
+
+    def _add_points_without_mass(self, first: _Held, last: _Held) -> None:
+        """The determinant and the count disagree on a step. Either a rate has passed through
+        infinity, or the Jacobian is singular in a mode that has no mass, and so no rate."""
+        inside = slice(self._held.index(first) + 1, self._held.index(last))
+        said = len(self._said)
+        points = self._searches.without_mass(first.point, last.point)
+        self._take_back(self._said, said)
+
+        def with_modes(points: Iterable[Point]) -> int:
+            return sum(bool(point._state.modes) for point in points)
+
+        if with_modes(points) <= with_modes(each.point for each in self._held[inside]):
+            return
+        for each in (*self._held[inside], last):
+            self._take_back(each.said)
+        count = first.point.unstable if first.count == last.count else None
+        self._held[inside] = [
+            replace(first, point=replace(point, unstable=count), is_end=False, said=[])
+            for point in points
+        ]
 
     def _audit_at(self, end: _Held) -> None:
         is_latest = end is self._held[-1]
@@ -186,8 +233,9 @@ class Auditor:
                 end.count += lacks
                 name = self._system.equations.names[-1]
                 warnings.warn(
-                    f"A mode that is unstable at {name} = {end.point[name]:.8g} has been found only "
-                    "later. The counts up to there are too low, and a special point may be missing.",
+                    f"A mode that is unstable at {name} = {end.point[name]:.8g} has been found "
+                    "only later. The counts up to there are too low, and a special point may be "
+                    "missing.",
                     RuntimeWarning,
                     stacklevel=2,
                 )
@@ -207,7 +255,9 @@ class Auditor:
             return
         for each in (*self._held[inside], last[0]):
             self._take_back(each.said)
-        self._held[inside] = map(self._entry, self._search(first[0].point, first[1], last[1]))
+        self._held[inside] = map(
+            self._entry, self._searches.again(first[0].point, first[1], last[1])
+        )
 
     def _beside_unexplained_changes(self) -> Iterator[_Held]:
         """The ends of the steps over which the count changes by more than their special points

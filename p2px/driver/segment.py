@@ -10,15 +10,13 @@ import numpy as np
 
 from p2px.continuation.checkpoint import Checkpoint
 from p2px.continuation.corrector import Corrector
-from p2px.continuation.events import find_events
 from p2px.continuation.norm import WeightedNorm
-from p2px.continuation.step import Step
-from p2px.continuation.step_points import points_in
 from p2px.continuation.stepper import Stepper
 from p2px.continuation.system import Bifurcation, Node
 from p2px.driver import restart
 from p2px.driver.auditing import Auditor, Computed, Outcome, Source
 from p2px.driver.quiet import quietly
+from p2px.driver.searching_again import StepSearches
 from p2px.driver.settings import Options, RunSettings, unseen
 from p2px.driver.starting import (
     START,
@@ -224,31 +222,7 @@ def _points(
     settings: RunSettings, stepper: Stepper, system: ProblemSystem, origin: Point, last: Point
 ) -> _Stage:
     """The final points after `last`, for as long as the system's scales hold."""
-    options = settings.options.for_stepper(settings.parameter)
-
-    def search(start: Point, first: Node, end: Node) -> list[Computed]:
-        corrector, notes = stepper.corrector, start._state.notes
-        if scales := (notes.checkpoint or Checkpoint()).scales:
-            corrector = replace(corrector, norm=corrector.norm.rescaled(np.array(scales)))
-        first, end = (replace(n, tangent=corrector.norm.unit(n.tangent)) for n in (first, end))
-        step = Step(corrector, None, first, end)
-        with settings.statistics._timing("locating"):
-            events = find_events(step, options.resolution)
-            inner = points_in(step, events, [t for t in options.levels if not t.side], None)[:-1]
-        corrector.forget()
-        return [
-            Computed(
-                system.point(
-                    each.node, each.bifurcation, backward=notes.backward, target=each.is_target
-                ),
-                each.node,
-                is_end=False,
-            )
-            for each in inner
-            if each.node.s > 0
-        ]
-
-    auditor = Auditor(system, stepper, settings.preview, search)
+    auditor = Auditor(system, stepper, settings.preview, StepSearches(settings, stepper, system))
     return auditor.released(last, _computed(settings, stepper, system, origin, last))
 
 

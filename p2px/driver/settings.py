@@ -76,6 +76,11 @@ class Options:
         return header
 
 
+def unseen(point: Point, is_provisional: bool) -> bool:
+    """The `preview` of a run that nobody watches."""
+    return False
+
+
 @dataclass(frozen=True)
 class RunSettings:
     """What is followed, and how."""
@@ -86,6 +91,9 @@ class RunSettings:
     free_parameter: str | None
     options: Options
     statistics: Statistics
+    preview: Callable[[Point, bool], bool] = unseen
+    """Is shown each point as soon as it is computed, and whether it awaits an audit. It tells if
+    the audit should come at once."""
 
     def equations(self, point: Point) -> Equations:
         """The equations at one of its points."""

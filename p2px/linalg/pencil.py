@@ -70,6 +70,14 @@ class Pencil:
         """The action of the damping matrix on the field alone."""
         return 0 * fields if self.damping is None else self.damping.apply(fields, self.transposed)
 
+    def apply_slope(self, vectors: Array, rate: complex) -> Array:
+        """The action of the eigenproblem's derivative in the growth rate: M, or else C + 2σM."""
+        if not self.is_second_order:
+            return self.apply_mass(vectors)
+        damped = padded(self.apply_damping(vectors[..., : self.field.size]), len(self.columns))
+        slope: Array = damped + 2 * rate * self.apply_mass(vectors)
+        return slope
+
     @cached_property
     def massive(self) -> Array:
         """Which unknowns the mass matrix acts on."""

@@ -84,6 +84,14 @@ class Solver:
         except ConvergenceError:  # a preconditioner from a singular matrix must not be kept
             self._report(np.inf)
             raise
+        if self.options.direct and max(accuracy, _ATTAINABLE) * size < final < initial / 2:
+            # Factors of a nearly singular matrix leave more than GMRES has reckoned with.
+            rest = vectors - apply(first + change)
+            return (
+                first
+                + change
+                + self.iterate(operator, apply, rest, accuracy * size / final, weights)
+            )
         converged = final <= max(accuracy, _ATTAINABLE) * size
         digits = np.log10(initial / max(final, EPSILON * initial))
         self._report(iterations / max(digits, 1.0) if converged else np.inf)

@@ -57,6 +57,8 @@ class _Audit:
     """|Re σ / σ| below which a mode rings, as those of a structure do."""
     bands: int = 8
     """Thirds of an octave with a ringing mode, after which the search of a structure ends."""
+    whole: int = 600
+    """Unknowns up to which a damped structure is searched to its fastest mode all the same."""
     probe: int = 40
     """Steps that show whether the fastest modes ring too."""
 
@@ -90,22 +92,32 @@ class Findings:
     looked for."""
 
 
-def audit(pencil: Pencil, values: Array, modes: Array, radius: float, least: float) -> Findings:
+def audit(
+    pencil: Pencil, values: Array, modes: Array, radius: float, least: float, is_conservative: bool
+) -> Findings:
     """Search for what these modes leave out. They hold all within `radius`, as far as is known.
 
     Stable modes are candidates too, if Re σ / |σ| is above `least`.
     """
-    return _Search(pencil, values, modes, radius, least).findings()
+    return _Search(pencil, values, modes, radius, least, is_conservative).findings()
 
 
 class _Search:
     def __init__(
-        self, pencil: Pencil, values: Array, modes: Array, radius: float, least: float
+        self,
+        pencil: Pencil,
+        values: Array,
+        modes: Array,
+        radius: float,
+        least: float,
+        is_conservative: bool,
     ) -> None:
         self._pencil, self._modes, self._least = pencil, modes, least
         self._found, self._runs = Findings(), list[Exclusion]()
         self._ringing = _ringing(values)
         self._is_structure: bool | None = None
+        if is_conservative or pencil.field.sum(int(pencil.massive.sum())) <= _AUDIT.whole:
+            self._is_structure = is_conservative
         self._top = _AUDIT.highest * max(pencil.largest_row_ratio, radius)
         radii = _geometric(_AUDIT.lowest * radius, self._top)
         rays = [1j, *np.exp(1j * np.array(_AUDIT.angles))]
@@ -205,7 +217,7 @@ class _Search:
     def _beside(self, values: Array) -> Array:
         """The samples that Ritz values call for."""
         values = values[(values.imag >= 0) & (np.abs(values) < self._top)]
-        on_axis = 1j * values.imag[(values.imag > 0) & ~self._is_real]
+        on_axis = 1j * values.imag[(values.imag > 0) & (not self._is_real)]
         return np.append(on_axis, values[values.real > 0])
 
     def _around(self, shift: complex) -> Array:

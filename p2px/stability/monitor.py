@@ -4,23 +4,22 @@ import warnings
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from math import sqrt
 from typing import cast
-from weakref import WeakKeyDictionary
 
 from p2px.continuation.system import Purpose
 from p2px.errors import ConvergenceError
 from p2px.linalg.companion import Companion, first_order, real_transform
-from p2px.linalg.definite import is_semidefinite
 from p2px.linalg.eigen.balancing import balanced, balancing_factors
 from p2px.linalg.eigen.shift_invert import ShiftOnEigenvalueError, Start
 from p2px.linalg.eigen.slow import SHIFT
 from p2px.linalg.layout import Array
-from p2px.linalg.matrix import Matrix
 from p2px.linalg.pencil import Pencil
-from p2px.linalg.shifted import Shifted
+from p2px.linalg.shifted import Shifted, shifted
 from p2px.stability.neutral import without_neutral
 from p2px.stability.observation import Dynamics, Stability
 from p2px.stability.search import ModeSearch, Prior
+from p2px.stability.second_order import is_static, with_velocities, without_velocities
 
 _OTHER_SHIFT = 1.7  # times one that lies on an eigenvalue
 
@@ -33,7 +32,6 @@ class StabilityMonitor:
     eigenvalues: int = 0
     frequencies: tuple[float, float] | None = None
     _said: dict[str, str] = field(default_factory=dict)
-    _dissipates: WeakKeyDictionary[Matrix, bool] = field(default_factory=WeakKeyDictionary)
 
     def observe(
         self,
@@ -62,112 +60,71 @@ class StabilityMonitor:
             critical: A growth rate that is known to be on the imaginary axis.
             components: That of each unknown, and their number.
         """
-        own, balance = operator.pencil, near[0].balance if near else None
-        if components and components[1] > 1 and not own.jacobian.is_symmetric:
-            if purpose in (Purpose.START, Purpose.SWEEP) or (near and near[0].collisions is None):
-                with suppress(ConvergenceError):
-                    balance = balancing_factors(operator, *components)
-            if balance is not None:
-                operator = balanced(operator, balance[components[0]])
-        hints = (
-            [_normalised(other, operator.pencil) for other in near]
-            if operator.pencil is not own
-            else near
-        )
-        if not operator.pencil.is_second_order:
-            seen = self._search(operator, rate, hints, purpose, critical, prior, begun)
-        elif self._is_static(operator.pencil, near) and not critical:
-            seen = replace(self, eigenvalues=0)._search(
-                operator, rate, near, purpose, critical, prior, begun
-            )
-            seen = replace(seen, dynamics=Dynamics.STATIC)
-            if self.eigenvalues:
-                alone = replace(self, stability=False)
-                moving = alone._second_order(operator, rate, [], Purpose.STEP, None, None)
-                seen = replace(seen, recorded=moving.recorded)
-        else:
-            seen = self._second_order(operator, rate, near, purpose, critical, prior)
-        if operator.pencil is not own or seen.dynamics is Dynamics.SECOND_ORDER:
-            seen = replace(_normalised(seen, own), balance=balance)
-        if is_symmetry is None:
-            return seen
-        return without_neutral(seen, near, seen.rate, is_symmetry)
-
-    def _search(
-        self,
-        operator: Shifted,
-        rate: float,
-        near: Sequence[Stability],
-        purpose: Purpose,
-        critical: complex | None,
-        prior: Prior | None,
-        begun: Start | None,
-    ) -> Stability:
+        own, prior = operator.pencil, prior or Prior()
+        balance = _balance(operator, rate, near, purpose, components)
+        if components and balance is not None:
+            operator = balanced(operator, balance[components[0]])
         search = ModeSearch(self, operator, rate, near, purpose, critical)
+        if own.is_second_order:
+            seen = self._with_inertia(search, prior)
+        else:
+            hints = near if balance is None else [_normalised(s, operator.pencil) for s in near]
+            seen = self._found(replace(search, near=hints), prior, begun)
+        if balance is not None or seen.dynamics is Dynamics.SECOND_ORDER:
+            seen = replace(_normalised(seen, own), balance=balance)
+        return seen if is_symmetry is None else without_neutral(seen, near, seen.rate, is_symmetry)
+
+    def _found(self, search: ModeSearch, prior: Prior, begun: Start | None = None) -> Stability:
+        """As much as can be found: the count, or else the modes nearest zero, or else a sign."""
+        operator, near = search.operator, search.near
+        count = None if operator.shift else operator.rates_above_shift
+        failed = Stability(unstable=count, rate=search.rate, sign=operator.sign)
+        uncounted = replace(search, monitor=replace(self, stability=False))
+        may_go_uncounted = search.counts_modes and not uncounted.counts_modes
+        # A count that has failed is tried again only now and then, since failing takes long.
+        if (
+            may_go_uncounted
+            and search.purpose is not Purpose.SWEEP
+            and near
+            and near[0].is_uncounted
+        ):
+            search, may_go_uncounted = uncounted, False
         try:
-            try:
-                return search.stability(prior or Prior(), begun)
-            except ShiftOnEigenvalueError:
-                shift = _OTHER_SHIFT * operator.shift or SHIFT * rate
-                spare = real_transform(operator.pencil, shift, "spare")
-                return replace(search, operator=spare).stability(prior or Prior(), None)
+            seen = _beside_eigenvalues(search, prior, begun)
+            return replace(seen, is_uncounted=search is uncounted)
         except ConvergenceError as error:
-            count = None if operator.shift else operator.rates_above_shift
-            if (count is None and search.wants_count) or self.eigenvalues:
-                lost = (
-                    "Hopf and double branch points" if operator.sign else "branch and Hopf points"
-                )
-                risk = f", and {lost} may be missed" if count is None else ""
-                self.say(
-                    "eigensolver",
-                    f"Some growth rates or unstable counts are unknown{risk}. {error}",
-                )
-            parity = near[0].parity if near else None
-            return Stability(unstable=count, rate=rate, sign=operator.sign, parity=parity)
+            failure = error
+        if (count is None and search.wants_count) or self.eigenvalues:
+            lost = "Hopf and double branch points" if operator.sign else "branch and Hopf points"
+            risk = f", and {lost} may be missed" if count is None else ""
+            self.say(
+                "eigensolver", f"Some growth rates or unstable counts are unknown{risk}. {failure}"
+            )
+        if may_go_uncounted:
+            with suppress(ConvergenceError):
+                failed = replace(_beside_eigenvalues(uncounted, Prior(), None), is_uncounted=True)
+        return replace(failed, parity=near[0].parity if near else None)
 
-    def _is_static(self, pencil: Pencil, near: Sequence[Stability]) -> bool:
-        """Whether the stiffness alone decides. Once it has not, it is not asked again."""
-        if any(other.dynamics is not Dynamics.STATIC for other in near):
-            return False
-        if not (pencil.jacobian.is_symmetric and pencil.mass.is_symmetric):
-            return False
-        if pencil.layout.tail and replace(pencil, definite=True).border_inertia is None:
-            return False
-        if pencil.damping is not None and pencil.damping not in self._dissipates:
-            self._dissipates[pencil.damping] = is_semidefinite(pencil.damping, pencil.solver)
-        return pencil.damping is None or self._dissipates[pencil.damping]
+    def _with_inertia(self, search: ModeSearch, prior: Prior) -> Stability:
+        """The search's rate is that of J and M, and so is the square of a growth rate."""
+        if search.critical or not is_static(search.operator.pencil, search.near):
+            return self._of_companion(search, prior)
+        seen = self._found(replace(search, monitor=replace(self, eigenvalues=0)), prior)
+        if self.eigenvalues:
+            alone = replace(self, stability=False)
+            moving = replace(search, monitor=alone, near=[], purpose=Purpose.STEP)
+            seen = replace(seen, recorded=alone._of_companion(moving, Prior()).recorded)
+        return replace(seen, dynamics=Dynamics.STATIC)
 
-    def _second_order(
-        self,
-        operator: Shifted,
-        rate: float,
-        near: Sequence[Stability],
-        purpose: Purpose,
-        critical: complex | None,
-        prior: Prior | None,
-    ) -> Stability:
-        """The growth rates with inertia. `rate` is that of J and M, and so is a squared one."""
-        transform = first_order(operator, float(np.sqrt(rate)))
-        pencil = cast("Companion", transform.pencil)
-        usable = [
-            replace(other, vectors=pencil.with_velocities(other.vectors, other.values))
-            if len(other.values)
-            else other
-            for other in near
-            if other.dynamics is not Dynamics.STATIC
-        ]
-        is_new = len(usable) < len(near)
-        if is_new and not usable:
-            purpose = Purpose.SWEEP if purpose.ends_step else purpose
-        prior = prior and replace(prior, sketch=None)
-        seen = self._search(transform, pencil.unit, usable, purpose, critical, prior, None)
-        modes = pencil.displacements(seen.vectors) if len(seen.values) else seen.vectors
-        return replace(
-            seen,
-            vectors=modes,
-            dynamics=Dynamics.SECOND_ORDER,
-            discovered=seen.discovered or is_new,
-        )
+    def _of_companion(self, search: ModeSearch, prior: Prior) -> Stability:
+        operator = first_order(search.operator, sqrt(search.rate))
+        pencil = cast("Companion", operator.pencil)
+        near = with_velocities(search.near, pencil)
+        is_first = len(near) < len(search.near)
+        purpose = Purpose.SWEEP if is_first and search.purpose.ends_step else search.purpose
+        search = replace(search, operator=operator, rate=pencil.unit, near=near, purpose=purpose)
+        seen = without_velocities(self._found(search, replace(prior, sketch=None)), pencil)
+        return replace(seen, discovered=seen.discovered or is_first)
 
     def begin(self, operator: Shifted, rate: float, near: Stability) -> Start | None:
         """The eigensolver's start at the end of a step, if its first solve can join another."""
@@ -189,6 +146,38 @@ class StabilityMonitor:
         unsaid = set(messages)
         for topic in [topic for topic, message in self._said.items() if message in unsaid]:
             del self._said[topic]
+
+
+def _beside_eigenvalues(search: ModeSearch, prior: Prior, begun: Start | None) -> Stability:
+    """The search's result, with another shift if the step's lies on an eigenvalue."""
+    try:
+        return search.stability(prior, begun)
+    except ShiftOnEigenvalueError:
+        shift = _OTHER_SHIFT * search.operator.shift or SHIFT * search.rate
+        spare = real_transform(search.operator.pencil, shift, "spare")
+        return replace(search, operator=spare).stability(prior, None)
+
+
+def _balance(
+    operator: Shifted,
+    rate: float,
+    near: Sequence[Stability],
+    purpose: Purpose,
+    components: tuple[Array, int] | None,
+) -> Array | None:
+    """The factors of the components. If none were needed, each audit looks again."""
+    if components is None or components[1] == 1 or operator.pencil.jacobian.is_symmetric:
+        return None
+    if near and near[0].balance is not None:
+        return near[0].balance
+    if not near or purpose in (Purpose.START, Purpose.SWEEP) or near[0].collisions is None:
+        with suppress(ConvergenceError):
+            # Near a special point the step's operator sees only the critical mode.
+            if balancing_factors(operator, *components) is not None or operator.shift:
+                return balancing_factors(
+                    shifted(operator.pencil, _OTHER_SHIFT * rate, "outlying"), *components
+                )
+    return None
 
 
 def _normalised(seen: Stability, pencil: Pencil) -> Stability:

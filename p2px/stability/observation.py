@@ -99,6 +99,8 @@ class Stability:
     dynamics: Dynamics = Dynamics.FIRST_ORDER
     balance: Array | None = None
     """The factors with which the eigensolver has weighted the components, if any."""
+    is_uncounted: bool = False
+    """Whether the count has been given up, so that only the modes nearest zero are followed."""
     verdict: Verdict = Verdict.FINAL
     discovered: bool = False
     """Whether its neighbour lacks a mode that matters, and has to be observed again."""
@@ -126,6 +128,12 @@ class Stability:
         """The sizes of the values, in the unit of the ratio of the Jacobian to the mass."""
         sizes: Array = np.abs(self.values)
         return sizes**2 if self.dynamics is Dynamics.SECOND_ORDER else sizes
+
+    @property
+    def copies_of_critical(self) -> int:
+        """2 if the rate nearest the axis is one of two that have collided, else 1."""
+        pairs = self.collisions
+        return 1 + (pairs is not None and bool(pairs.by_margin[np.abs(self.parts).argmin()]))
 
     @property
     def count(self) -> int | None:
@@ -216,10 +224,10 @@ class Stability:
     def ranked_margin(self, rank: int) -> float:
         """As `ranked`, for a mode that goes unstable by a collision."""
         index, pairs = self.by_margin(rank), self.collisions
-        if index is None or pairs is None or not abs(self.parts[index]) > self.noise[index]:
-            if index is None or pairs is None or self.purpose is not Purpose.ROOT:
-                return self.ranked(rank)
-        return float(pairs.margins[index])
+        if index is None or pairs is None:
+            return self.ranked(rank)
+        is_clear = self.purpose is Purpose.ROOT or abs(self.parts[index]) > self.noise[index]
+        return float(pairs.margins[index]) if is_clear else self.real_part(index)
 
     def determinant(self) -> float:
         """A function with the determinant's zeros and sign, and without its exponential growth."""

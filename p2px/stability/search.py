@@ -101,14 +101,14 @@ class ModeSearch:
         return self.monitor.stability or self.operator.inverse.sign is None
 
     @property
-    def _counts_modes(self) -> bool:
+    def counts_modes(self) -> bool:
         """Whether the count has to come from the modes, since no inertia gives it."""
         return self.operator.rates_above_shift is None and self.wants_count
 
     def stability(self, prior: Prior, begun: Start | None) -> Stability:
         """The modes nearest zero, those farther out that matter, and the counts."""
         central = self._central(prior, begun)
-        if not self._counts_modes:
+        if not self.counts_modes:
             return self._counted(central, central.values, central.vectors)
         found = self._with_far_modes(central)
         seen = self._counted(central, found.values, found.vectors)
@@ -123,14 +123,17 @@ class ModeSearch:
             seen = self._audited(central, found, seen)
         elif not is_real:
             seen = replace(seen, verdict=Verdict.PROVISIONAL)
-        if not self._has_right_parity(seen):
-            self.monitor.say(
-                "parity",
-                "The determinant shows a real unstable mode that the eigensolver cannot find, "
-                "so some unstable counts are unknown. Check the mass form.",
-            )
-            seen = replace(seen, unstable=None, is_complete=False)
-        return seen
+        if seen.verdict is Verdict.DOUBTFUL or self._has_right_parity(seen):
+            return seen
+        if not self.operator.pencil.definite:
+            # No mode is missing, so the equations without mass have changed their own determinant.
+            return replace(seen, parity=_parity(self.operator, seen.values))
+        self.monitor.say(
+            "parity",
+            "The determinant shows a real unstable mode that the eigensolver cannot find, so some "
+            "unstable counts are unknown.",
+        )
+        return replace(seen, unstable=None, is_complete=False)
 
     def _audited(self, central: Modes, found: ModeSet, seen: Stability) -> Stability:
         """The stability with the modes that an audit adds."""
@@ -140,9 +143,13 @@ class ModeSearch:
             for attempt in range(_MODES.attempts):
                 # Inaccurate modes, once deflated, can make the rest look unstable.
                 known = found.vectors[: 0 if attempt else None]
-                findings = audit(pencil, found.values, known, self._radius(central), least)
+                findings = audit(
+                    pencil, found.values, known, self._radius(central), least, seen.is_conservative
+                )
                 central, found = self._with_candidates(central, found, findings)
-                missing = [c for c in findings.candidates if _is_missing(c, found.values)]
+                missing = [
+                    c for c in findings.candidates if _is_missing(c, found.values, self.rate)
+                ]
                 if not missing:
                     break
             else:
@@ -188,10 +195,10 @@ class ModeSearch:
             growing = np.append(grows(found.values), [each.is_unstable for each in candidates])
             # A stable mode is worth a shift only if it is less damped than those at hand.
             chosen = of_interest(values, growing, self._followed) - len(found.values)
-            chosen = [candidates[index] for index in chosen if index >= 0]
+            new = [candidates[index] for index in chosen if index >= 0]
             found.refine(
-                np.array([each.value for each in chosen]),
-                np.array([each.vector for each in chosen]),
+                np.array([each.value for each in new]),
+                np.array([each.vector for each in new]),
                 are_new=True,
             )
         return central, found
@@ -236,7 +243,7 @@ class ModeSearch:
             # The factorisation speaks of the rates above its shift, and the modes tell the rest.
             return replace(seen, unstable=above + count - int((values.real > operator.shift).sum()))
         parity = near[0].parity if near else None
-        if not self._counts_modes:
+        if not self.counts_modes:
             return replace(seen, parity=parity)
         self._verify(seen.values[seen.growing], seen.vectors[seen.growing])
         if pencil.definite and not pencil.layout.tail:
@@ -250,8 +257,13 @@ class ModeSearch:
         frequencies = on_axis(seen.values, blur)
         # Modes that are on the axis together, or for a whole step, are not passing through it.
         is_conservative = bool(frequencies) and any(other.is_conservative for other in near)
-        if not near or self.purpose.ends_step:
-            stays = self.critical is None and len(near) == 1 and _stays(near[0])
+        if not near or self.purpose.ends_step or self.purpose is Purpose.START:
+            stays = (
+                self.critical is None
+                and self.purpose.ends_step
+                and len(near) == 1
+                and _stays(near[0])
+            )
             is_conservative |= frequencies > 1 or (frequencies > 0 and stays)
         is_conservative |= isinstance(pencil, Companion) and pencil.base.damping is None
         fields = seen.vectors[:, : pencil.field.size]
@@ -295,7 +307,7 @@ class ModeSearch:
 
     def request(self) -> Request:
         """What to find of the modes around zero."""
-        operator, purpose, searching = self.operator, self.purpose, self._counts_modes
+        operator, purpose, searching = self.operator, self.purpose, self.counts_modes
         symmetric = operator.pencil.border_inertia is not None
         margin = 2 if symmetric else _MODES.margin if searching else _MODES.margin - 2
 
@@ -372,9 +384,9 @@ class ModeSearch:
         return found
 
 
-def _is_missing(candidate: Candidate, values: Array) -> bool:
+def _is_missing(candidate: Candidate, values: Array, rate: float) -> bool:
     """Whether it is unstable, and no mode at hand has its value."""
-    near = CRITICAL.errors * (candidate.error + _MODES.known * abs(candidate.value))
+    near = CRITICAL.errors * (candidate.error + _MODES.known * max(abs(candidate.value), rate))
     return candidate.is_unstable and not (np.abs(values - candidate.value) <= near).any()
 
 

@@ -189,9 +189,9 @@ class ProblemSystem(System):
         solution, solutions = self._bordered.with_last_row(row).invert_with(right, start.right)
         return solution, replace(start, solutions=solutions)
 
-    def is_strongly_damped(self, node: Node) -> bool:
+    def sweep_delay(self, node: Node) -> float:
         """See `System`."""
-        return self._stability_at(node).is_strongly_damped
+        return self._stability_at(node).delay
 
     def position(self, name: str) -> int | None:
         """See `System`."""
@@ -254,7 +254,8 @@ class ProblemSystem(System):
             return []
         real, imaginary = self.equations.modes_of(point)[:2]
         mode = self._normalised((real + 1j * imaginary)[None], oriented=False)
-        return [Stability(values=np.array([1j * point.frequency]), vectors=mode, noise=np.zeros(1))]
+        values = np.array([1j * point.frequency])
+        return [Stability(values=values, vectors=mode, noise=np.zeros(1))]
 
     def _stability_at(self, node: Node) -> Stability:
         stability: Stability = node.observation
@@ -265,8 +266,16 @@ class ProblemSystem(System):
     ) -> Stability:
         """The stability at the last linearisation."""
         prior, start = (begun, None) if isinstance(begun, Prior) else (None, begun)
+        space = self.equations.space
         return self.monitor.observe(
-            self.operator, self.rate, near, purpose, prior=prior, begun=start, **more
+            self.operator,
+            self.rate,
+            near,
+            purpose,
+            prior=prior,
+            begun=start,
+            components=(space.components, space.component_count),
+            **more,
         )
 
     def _auxiliary_parts(self) -> list[tuple[Part, float]]:
@@ -292,8 +301,7 @@ class ProblemSystem(System):
                 self.rate /= 2
 
     def _slow_rates(self, node: Node) -> Array:
-        sizes: Array = np.abs(self._stability_at(node).values)
-        return sizes
+        return self._stability_at(node).slow_rates
 
     @property
     def rate_has_drifted(self) -> bool:

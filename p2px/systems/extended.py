@@ -152,8 +152,9 @@ class ExtendedSystem(ProblemSystem):
 
     def _slow_rates(self, node: Node) -> Array:
         """Those other than the critical ones."""
-        values, critical = node.observation.stability.values, self.critical_rate(node.x)
-        return np.sort(np.abs(values))[0 if critical else self.multiplicity :]
+        sizes, critical = node.observation.stability.slow_rates, self.critical_rate(node.x)
+        copies = node.observation.stability.copies_of_critical
+        return np.sort(sizes)[0 if critical else self.multiplicity * copies :]
 
     def _stability_at(self, node: Node) -> Stability:
         stability: Stability = node.observation.stability
@@ -211,7 +212,10 @@ class ExtendedSystem(ProblemSystem):
         if self.monitor.stability or self.monitor.eigenvalues:
             known = [node.observation.stability for node in near]
             seen = self._stability(known, purpose, begun, critical=self.critical_rate(x))
-        return Observation(seen, *self.evaluate(x, [node.observation for node in near], purpose))
+        tests, left = self.evaluate(x, [node.observation for node in near], purpose)
+        if self.kind == "fold" and seen.is_conservative:
+            tests.pop("bogdanov_takens", None)  # without damping, the zero is double all along
+        return Observation(seen, tests, left)
 
     def is_singular(self, node: Node) -> bool:
         """See `System`."""
@@ -231,7 +235,9 @@ class ExtendedSystem(ProblemSystem):
 
         def test(kind: str) -> TestFunction:
             return TestFunction(
-                kind, lambda node: node.observation.tests[kind], may_jump=kind == "bautin"
+                kind,
+                lambda node: node.observation.tests.get(kind, np.nan),
+                may_jump=kind == "bautin",
             )
 
         return [test(kind) for kind in nodes[0].observation.tests]
@@ -256,12 +262,12 @@ class ExtendedSystem(ProblemSystem):
         seen: Stability = node.observation.stability
         kind = self.kind if bifurcation is None else bifurcation.kind
         rate = 0j if kind == "bogdanov_takens" else self.critical_rate(node.x)
-        unstable = seen.unstable if self.monitor.stability else None
+        unstable = seen.count if self.monitor.stability else None
         if unstable is not None:
             paired = self.kind == "hopf" or kind == "bogdanov_takens"
             gaps = np.abs(seen.values.real + 1j * np.abs(seen.values.imag) - rate)
-            critical = np.argsort(gaps)[: self.multiplicity + paired]
-            critical = critical[gaps[critical] < _EXTENDED.critical * max(self.rate, abs(rate))]
+            critical = np.argsort(gaps)[: (self.multiplicity + paired) * seen.copies_of_critical]
+            critical = critical[gaps[critical] < _EXTENDED.critical * max(seen.rate, abs(rate))]
             unstable -= int(np.count_nonzero(seen.growing[critical]))
         fields = {
             "kind": kind,

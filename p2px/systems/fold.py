@@ -70,7 +70,11 @@ class FoldCurve(ExtendedSystem):
         size = float(layout.norm(mass))
         bend = layout.dot(left, self.equations.derivative(y, right[0], right[0]))
         tests = {"cusp": float(bend) * self.scaling.field / (self.scaling.rate * size)}
-        if self.equations.use_mass:
+        # With inertia, it is the damping that keeps a second growth rate from zero.
+        if self.equations.is_second_order:
+            mass = self.equations.damping_action(y, right[0])
+            size = float(layout.norm(mass))
+        if self.equations.use_mass and size:
             tests["bogdanov_takens"] = float(layout.dot(left, mass)) / size
         return tests, left
 

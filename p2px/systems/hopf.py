@@ -16,6 +16,9 @@ Bogdanov-Takens point that ends the curve is located like any other event. In th
     [                  the row                  ].
 
 The two normalisations fix the mode's amplitude and its phase.
+
+With inertia M and damping C, the terms in M above are those in C, and -κ r² M is added to both F_u.
+Without damping that system is singular, since every mode is on the axis: see `flutter.py`.
 """
 
 from collections.abc import Sequence
@@ -24,6 +27,7 @@ from typing import Any
 import numpy as np
 
 from p2px.bifurcation.lyapunov import lyapunov_terms
+from p2px.continuation.corrector import Corrector
 from p2px.continuation.system import Bifurcation, Event, Node, Purpose
 from p2px.errors import ProblemError
 from p2px.linalg.layout import EPSILON, Array
@@ -32,6 +36,8 @@ from p2px.problem.equations import Equations
 from p2px.results.notes import Scaling
 from p2px.results.point import Point
 from p2px.stability.monitor import StabilityMonitor
+from p2px.stability.observation import Stability
+from p2px.stability.search import Prior
 from p2px.systems.base import Description
 from p2px.systems.extended import ExtendedSystem, Observation
 
@@ -51,20 +57,19 @@ class HopfCurve(ExtendedSystem):
         if not point.frequency:
             raise ProblemError("The Hopf curve ends at this point. Track from an earlier one.")
         self._unit: float = point._state.notes.frequency_unit or point.frequency
-        self.rate = min(self.rate, self._unit)  # the shift has to be small against it too
+        # The shift has to be small against it too.
+        self.rate = min(self.rate, self._unit ** (1 + equations.is_second_order))
 
     def auxiliary_equations(self, y: Array, vectors: Array, extras: Array) -> Array:
         """See `ExtendedSystem`."""
         stiffness = np.array([self.equations.derivative(y, vector) for vector in vectors])
-        mass = [self.equations.mass_action(y, mode) for mode in self._shifted(vectors, extras)]
-        blocks: Array = stiffness + mass
+        blocks: Array = stiffness + self._dynamics(y, vectors, self._shifts(extras))
         return blocks
 
     def coupling(self, y: Array, vectors: Array, extras: Array, change: Array) -> Array:
         """See `ExtendedSystem`."""
-        equations, modes = self.equations, self._shifted(vectors, extras)
-        stiffness = np.array([equations.derivative(y, vector, change) for vector in vectors])
-        blocks: Array = stiffness + [equations.mass_action(y, mode, change) for mode in modes]
+        stiffness = np.array([self.equations.derivative(y, vector, change) for vector in vectors])
+        blocks: Array = stiffness + self._dynamics(y, vectors, self._shifts(extras), change)
         return blocks
 
     def auxiliary_derivative(
@@ -72,7 +77,9 @@ class HopfCurve(ExtendedSystem):
     ) -> Array:
         """See `ExtendedSystem`."""
         blocks = self.auxiliary_equations(y, changes, extras)
-        blocks[1] -= extra_changes[0] * self._unit * self.equations.mass_action(y, vectors[0])
+        if extra_changes[0]:  # the factors are linear in κ
+            slopes = self._shifts(np.ones(1)) - self._shifts(np.zeros(1))
+            blocks += extra_changes[0] * self._dynamics(y, vectors, slopes)
         return blocks
 
     def normalisation(self, vectors: Array) -> Array:
@@ -83,8 +90,9 @@ class HopfCurve(ExtendedSystem):
     def prepare(self, vectors: Array, extras: Array) -> None:
         """Factorise the real form of F_x + iωM."""
         self._square = extras[0]
-        shifts = self._shifts(extras) + self.operator.shift * np.eye(2)
-        self._paired = paired(self.operator.pencil, shifts, "hopf")
+        of_mass, of_damping = self._shifts(extras)
+        of_mass = of_mass + self.operator.shift * np.eye(2)
+        self._paired = paired(self.operator.pencil, of_mass, "hopf", of_damping)
 
     def invert_auxiliary(self, right: Array) -> Array:
         """See `ExtendedSystem`."""
@@ -117,6 +125,19 @@ class HopfCurve(ExtendedSystem):
             for bifurcation in found
         ]
 
+    def _observe_start(self, corrector: Corrector, point: Point, x: Array, prior: Prior) -> Any:
+        observation = super()._observe_start(corrector, point, x, prior)
+        self._check_damping(observation.stability)
+        return observation
+
+    def _check_damping(self, seen: Stability) -> None:
+        if seen.is_conservative and seen.copies_of_critical == 2:
+            raise ProblemError(
+                "Two undamped modes collide at this point, where the equations of a Hopf curve are "
+                "singular. Such flutter is tracked in a problem with inertia= and no damping=. "
+                "Else give the problem some damping, and find its Hopf point again."
+            )
+
     def unknowns_of(self, point: Point) -> Array:
         """See `ExtendedSystem`."""
         y = self.equations.state_of(point)
@@ -141,8 +162,16 @@ class HopfCurve(ExtendedSystem):
         mode: Array = a - 1j * b / np.sqrt(max(square, EPSILON**2))
         return mode
 
-    def _shifted(self, vectors: Array, extras: Array) -> Array:
-        return self._unit * np.array([vectors[1], -extras[0] * vectors[0]])
-
     def _shifts(self, extras: Array) -> Array:
-        return self._unit * np.array([[0.0, 1.0], [-extras[0], 0.0]])
+        """The matrices that combine a and b for the mass, and for the damping."""
+        rate = self._unit * np.array([[0.0, 1.0], [-extras[0], 0.0]])
+        return np.array([rate @ rate, rate] if self.equations.is_second_order else [rate, 0 * rate])
+
+    def _dynamics(self, y: Array, vectors: Array, shifts: Array, *changes: Array) -> Array:
+        """The terms of the mass and of the damping, or their derivative along a change."""
+        equations, blocks = self.equations, np.zeros_like(vectors)
+        actions = equations.mass_action, equations.damping_action
+        for action, matrix in zip(actions, shifts, strict=True):
+            for index in np.flatnonzero(matrix.any(axis=1)):
+                blocks[index] += action(y, matrix[index] @ vectors, *changes)
+        return blocks

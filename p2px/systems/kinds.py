@@ -8,11 +8,14 @@ from p2px.results.point import Point
 from p2px.stability.monitor import StabilityMonitor
 from p2px.systems.base import ProblemSystem
 from p2px.systems.branch_point import BranchPointCurve
+from p2px.systems.flutter import hopf_curve
 from p2px.systems.fold import FoldCurve
-from p2px.systems.hopf import HopfCurve
 from p2px.systems.steady import Steady
 
 SYSTEMS: dict[str, Callable[[Equations, StabilityMonitor, Scaling, Point], ProblemSystem]] = {
-    system.kind: system for system in (Steady, FoldCurve, BranchPointCurve, HopfCurve)
+    "regular": Steady,
+    "fold": FoldCurve,
+    "branch": BranchPointCurve,
+    "hopf": hopf_curve,
 }
 """By the kind of a curve's ordinary points. Each is made from one of those points."""

@@ -23,11 +23,13 @@ from p2px.linalg.factors import SingularMatrixError
 from p2px.linalg.layout import Array, orthonormal, padded
 from p2px.linalg.operator import Bordered
 from p2px.linalg.shifted import shifted
+from p2px.nonlinear.singular import where
 from p2px.problem.equations import IDLE, Equations
 from p2px.problem.phases import is_group_tangent
 from p2px.results.notes import Notes, Scaling
 from p2px.results.point import Point
 from p2px.stability.classification import classify, classify_by_forcing, is_confirmed
+from p2px.stability.diagnosis import doubt_about_forms
 from p2px.stability.monitor import StabilityMonitor
 from p2px.stability.neutral import NEUTRAL_MODE, SLOW_MODE
 from p2px.stability.observation import CRITICAL, Stability, spectral_tests
@@ -146,6 +148,10 @@ class Steady(ProblemSystem):
             begun,
             is_symmetry=lambda mode: is_group_tangent(self.equations, x, mode),
         )
+        if purpose is Purpose.START and self.monitor.stability and seen.unstable != 0:
+            doubt = doubt_about_forms(self.equations, self.operator.pencil, seen.unstable)
+            if doubt and (seen.unstable is not None or seen.is_uncounted):
+                self.monitor.say("forms", doubt)
         if any(map(self._is_vertical, near)) and self.operator.shift:
             # The shifted inverse magnifies the part of F_λ outside the Jacobian's range.
             field, weights = self.equations.space.layout, self.equations.forms.weights
@@ -196,7 +202,10 @@ class Steady(ProblemSystem):
         if len(seen.neutral) > self._is_vertical(node):
             # A symmetry is there from the first step on. It does not come gradually.
             cause = NEUTRAL_MODE if self._is_first_step else SLOW_MODE
-            self.monitor.say("neutral", f"{cause} That mode is left out of the counts.")
+            place = where(self.equations, seen.neutral[-1])
+            self.monitor.say(
+                "neutral", f"{cause} That mode lives in {place}, and is left out of the counts."
+            )
         self._is_first_step = False
         if not seen.discovered:
             return last
@@ -218,10 +227,10 @@ class Steady(ProblemSystem):
         found = classify(event) if event.vanishing else classify_by_forcing(seen)
         confirmed = [each for each in found if is_confirmed(each, seen)]
         if len(confirmed) < len(found):
-            where = f"{self.equations.names[-1]} = {event.node.x[-1]:.9g}"
+            place = f"{self.equations.names[-1]} = {event.node.x[-1]:.9g}"
             self.monitor.say(
-                where,
-                f"The stability seems to change at {where}, but no eigenpair confirms it, so no "
+                place,
+                f"The stability seems to change at {place}, but no eigenpair confirms it, so no "
                 "point is marked. The growth rates may be ill-conditioned, as under advection.",
             )
         return [each for each in confirmed if each.kind != "hopf" or self.monitor.stability]

@@ -35,6 +35,10 @@ class _BlockKrylov:
     """The relative change of the farthest wanted value that shows no new mode."""
     near_axis: float = 0.3
     """A value with a larger -Re σ / |σ| is stable, however ill-conditioned."""
+    worst_condition: float = 1e4
+    """Of the nearest values. A collision lies a thousandth of the typical rate from the shift."""
+    careful: int = 20
+    """Iterations for which the values' conditions count. Those of a collision are infinite."""
     room: int = 10
     """Vectors that a restart keeps beyond twice the wanted. It comes at four times as many."""
     widest: int = 32
@@ -166,13 +170,13 @@ def _refine(request: Request, start: Start) -> Modes:
     infinity = _infinity(space.transform, request.rate)
     chain = space.finish(start.right, start.first_random, start.solutions)
     known, depth, has_new_modes = min(start.count, len(space)), 1, False
-    for _ in range(MAX_ITERATIONS):
+    for iteration in range(MAX_ITERATIONS):
         ritz = space.ritz(infinity)
         if len(ritz.values) and ritz.distances[0] < _BLOCK_KRYLOV.too_near * request.rate:
             raise ShiftOnEigenvalueError("The eigensolver's shift lies on an eigenvalue.")
         asked = request.count(ritz.values)
         count = _whole_pairs(ritz, asked)
-        residuals = _open_residuals(space, ritz, count, request)
+        residuals = _open_residuals(space, ritz, count, request, iteration)
         searching = depth < request.depth
         if len(residuals) and not searching and len(space) > 4 * (count + _BLOCK_KRYLOV.room):
             has_new_modes |= _has_new_modes(ritz, count, known, width)
@@ -203,7 +207,9 @@ def _refine(request: Request, start: Start) -> Modes:
     )
 
 
-def _open_residuals(space: Subspace, ritz: Ritz, count: int, request: Request) -> Array:
+def _open_residuals(
+    space: Subspace, ritz: Ritz, count: int, request: Request, iteration: int
+) -> Array:
     """The residuals of the wanted pairs that have not converged."""
     residuals, relative = space.residuals(ritz, count)
     distances = ritz.distances[:count]
@@ -211,11 +217,13 @@ def _open_residuals(space: Subspace, ritz: Ritz, count: int, request: Request) -
     # Where a value's side of the axis is in question, a small residual is not enough.
     values = ritz.values[:count]
     is_near_axis = values.real > -_BLOCK_KRYLOV.near_axis * np.abs(values)
-    errors = errors * np.where(is_near_axis, ritz.conditions[:count], 1.0)
+    if iteration < _BLOCK_KRYLOV.careful:
+        errors = errors * np.where(is_near_axis, ritz.conditions[:count], 1.0)
     # Rounding limits the residual, most of all far from a shift that is close to one value.
-    rounding = np.maximum(
-        _BLOCK_KRYLOV.rounding * distances / distances[:1], _BLOCK_KRYLOV.least_residual
+    norm = (np.minimum(ritz.conditions, _BLOCK_KRYLOV.worst_condition) / ritz.distances)[:2].max(
+        initial=0.0
     )
+    rounding = np.maximum(_BLOCK_KRYLOV.rounding * distances * norm, _BLOCK_KRYLOV.least_residual)
     unconverged = (errors > request.error(values)) & (relative > rounding)
     wanted: Array = residuals[unconverged | unconverged[ritz.partners[:count]]]
     return wanted
