@@ -65,6 +65,8 @@ class _StepControl:
     """The distance between sweeps for far modes, in the system's own norm."""
     steps_between_sweeps: tuple[int, int] = (4, 16)
     """The fewest and the most, whatever the distance."""
+    foresight: float = 8.0
+    """A step speaks for at most so many of its own lengths ahead."""
     drift: float = 16.0
     """A part that has grown or shrunk so much since its scale was measured needs a new one."""
     negligible: float = 1e-4
@@ -101,6 +103,22 @@ def next_lengths(step: Step, planned: float, tried: float, detecting: bool) -> t
         return length, CONTROL.after_special_point * tried
     # A test function may turn round just behind its zero, so no step goes far past that.
     return length, on_ladder(max(2 * distance_to_next_zero(step), CONTROL.clear * planned))
+
+
+def lengths_to_change(step: Step) -> float:
+    """After how many such steps the tangent or a test function would have changed by half its size.
+
+    Scales are measured off the curve, one direction at a time. Next to a degenerate point the
+    changes cancel along the curve, so that only a step shows how far it is smooth.
+    """
+    first, last = step.nodes[0], step.nodes[-1]
+    changes = [step.norm.norm(last.tangent - first.tangent), 1 / (2 * CONTROL.foresight)]
+    for test in step.system.test_functions(step.nodes):
+        a, b = test.value(first), test.value(last)
+        if not np.isfinite(a - b):
+            return 0.0
+        changes.append(abs(a - b) / max(min(abs(a), abs(b)), test.unit(last)))
+    return on_ladder(1 / (2 * max(changes)))
 
 
 def has_drifted(own: WeightedNorm, extremes: Array, sizes: Array) -> bool:

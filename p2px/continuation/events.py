@@ -274,8 +274,9 @@ class _EventSearch:
                 break
             # Where two growth rates cross, the test function has a kink, and two secants disagree.
             shifts = search.corrections(value)
-            agree = abs(shifts[0] - shifts[1]) <= _LOCATING.accuracy
-            if abs(shifts[0]) <= test.slack(node) and agree and vanishes(node):
+            fineness = step.norm.fineness(node.x, node.tangent)
+            agree = abs(shifts[0] - shifts[1]) <= fineness * _LOCATING.accuracy
+            if abs(shifts[0]) <= fineness * test.slack(node) and agree and vanishes(node):
                 moved = step.interpolated(node.s + float(np.mean(shifts)))
                 return replace(moved, observation=node.observation)
             is_stuck = best is not None and abs(value) >= least and least <= test.error(best)

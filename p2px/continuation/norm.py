@@ -70,11 +70,12 @@ class WeightedNorm(Weighted):
     def adapted(self, own: Array, sizes: Array, travelled: Array) -> "WeightedNorm":
         """The norm whose scales hold the curve so far, as the axes of its plot would.
 
-        `own` are the measured scales, and `sizes` those of the parts at the end of the curve.
+        `own` are the measured scales, `sizes` those of the parts at the end of the curve, and
+        `travelled` how far each part has come, or may be trusted to go on.
         """
         # The components together count as much as one parameter does.
         shares = np.where(self._fields, np.count_nonzero(self._fields) ** 0.5, self._counted)
-        widened = np.maximum(self.scales, shares * self.sizes(travelled))
+        widened = np.maximum(self.scales, shares * travelled)
         scales = np.maximum(
             own, np.minimum(widened, _SCALES.room * np.maximum(sizes, _SCALES.room * own))
         )
@@ -117,6 +118,11 @@ class WeightedNorm(Weighted):
         units = _SCALES.coarser * np.maximum(sizes, self.scales)
         units[-1] = max(sizes[-1], _SCALES.near_zero * self.scales[-1])
         return float((self.sizes(change) / units)[self._counted].max())
+
+    def fineness(self, x: Array, tangent: Array) -> float:
+        """The factor on an error in arclength that makes it relative to the parameter's size."""
+        size = max(abs(x[-1]), _SCALES.near_zero**2 * self.scales[-1])
+        return float(size / max(abs(tangent[-1]), size))
 
     def _spread(self, factors: Array) -> Array:
         weights = np.zeros(len(self.layout))

@@ -17,6 +17,7 @@ from p2px.continuation.control import (
     CONTROL,
     StepOptions,
     has_drifted,
+    lengths_to_change,
     longest_step,
     next_lengths,
     on_ladder,
@@ -93,6 +94,9 @@ class Stepper:
         self._extremes = np.array(
             checkpoint.extremes or [self._own_norm.sizes(node.x).tolist()] * 2
         )
+        if checkpoint.steps and checkpoint.scales is None:
+            self._widen_norm(node)
+            self.node = replace(node, tangent=self.corrector.norm.unit(node.tangent))
         self._steps_since_event = 0
         self._may_reuse = False
         """Whether the last linearisation, wherever it was, is safe for the next corrector."""
@@ -159,7 +163,8 @@ class Stepper:
             not any(each.is_singular for each in found) if found else len(step.nodes) == 2
         )
         self._length, self._limit = next_lengths(step, self._length, length, self._detecting)
-        return [*inner, self._move_to(last, step.nodes[-1], attempt.toward_sweep)]
+        ahead = lengths_to_change(step) if self._detecting else 0.0
+        return [*inner, self._move_to(last, step.nodes[-1], attempt.toward_sweep, ahead)]
 
     def _attempt_clear_of_events(self, length: float, is_retry: bool) -> tuple[_Attempt, float]:
         """An attempt that does not end on an event if that can be helped, and its length."""
@@ -305,7 +310,22 @@ class Stepper:
         before, nearest, after = map(self._system.distance_to_bifurcation, nodes)
         return nearest < min(before, after, CONTROL.clear / 2)
 
-    def _move_to(self, last: StepPoint, end: Node, toward_sweep: float) -> StepPoint:
+    def _widen_norm(self, end: Node, ahead: float = 0.0) -> Array:
+        """Let the scales hold the curve up to a node, and so many more steps like the one to it.
+        Returns the sizes of the node's parts."""
+        norm = self.corrector.norm
+        sizes = norm.sizes(end.x)
+        if not self._options.fixed_norm:
+            travelled = np.maximum(
+                norm.sizes(end.x - self._origin.x), ahead * norm.sizes(end.x - self.node.x)
+            )
+            norm = norm.adapted(self._own_norm.scales, sizes, travelled)
+            self.corrector = replace(self.corrector, norm=norm)
+        return sizes
+
+    def _move_to(
+        self, last: StepPoint, end: Node, toward_sweep: float, ahead: float = 0.0
+    ) -> StepPoint:
         """Go to the end of the step. Returns its last point, with a checkpoint if it is the end."""
         end = last.node if last.ends_step else end
         self._statistics.steps += 1
@@ -313,10 +333,8 @@ class Stepper:
         self._toward_sweep = toward_sweep
         if toward_sweep >= 1:
             self._toward_sweep = -1.0 if self._system.is_strongly_damped(end) else 0.0
-        norm, sizes = self.corrector.norm, self.corrector.norm.sizes(end.x)
-        if not self._options.fixed_norm:
-            norm = norm.adapted(self._own_norm.scales, sizes, end.x - self._origin.x)
-            self.corrector = replace(self.corrector, norm=norm)
+        sizes = self._widen_norm(end, ahead)
+        norm = self.corrector.norm
         before, self.node = (replace(n, tangent=norm.unit(n.tangent)) for n in (self.node, end))
         self._before, self._detecting = before if self._detecting else None, True
         is_stale = has_drifted(self._own_norm, self._extremes, sizes) and not self._ahead

@@ -22,8 +22,7 @@ from p2px.stability.monitor import StabilityMonitor
 from p2px.statistics import Statistics
 
 # A tracked curve is searched for its special point this many steps each way, and then further.
-# Its scales are small at a degenerate point, and widen by a fixed factor with each step.
-_SEARCH_STEPS = (3, 10, 40, 160)
+_SEARCH_STEPS = (3, 10, 40)
 
 
 def carried(point: Point, problem: Problem) -> dict[str, Array]:

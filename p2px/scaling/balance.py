@@ -93,7 +93,14 @@ def _with_linear_factors(scaling: Scaling, sizes: Array, factors: Array) -> Scal
 def natural_balance(
     equations: Equations, y: Array, operator: Shifted, spans: Mapping[str, float]
 ) -> Scaling:
-    """Factors with which each component matters as much as the others.
+    """Factors with which each component matters as much as the others."""
+    return balance_and_extents(equations, y, operator, spans)[0]
+
+
+def balance_and_extents(
+    equations: Equations, y: Array, operator: Shifted, spans: Mapping[str, float]
+) -> tuple[Scaling, dict[str, float]]:
+    """Those factors, and how far each parameter can go before some component's Jacobian is another.
 
     The state is moved along one smooth direction for each component, and along the branch, as far
     as the problem stays roughly linear. A component's scale is the most that it changes on the
@@ -101,11 +108,12 @@ def natural_balance(
     the Jacobian at y, shifted away from any critical mode.
     """
     if equations.space.component_count == 1:
-        return equations.scaling
+        return equations.scaling, {}
     try:
-        return _Components(equations, y, operator).balance(spans)
+        components = _Components(equations, y, operator)
+        return components.balance(spans), components.extents
     except ConvergenceError:
-        return equations.scaling
+        return equations.scaling, {}
 
 
 class _Components:
@@ -134,6 +142,8 @@ class _Components:
         self._tests = padded(tests, len(equations.names))
         """Each component by itself, with a size of 1."""
         self._forces = self._jacobian_on_tests(y)
+        self.extents: dict[str, float] = {}
+        """The reach of each parameter along the branch, once `balance` has measured it."""
 
     def balance(self, spans: Mapping[str, float]) -> Scaling:
         equations, y, parts = self._equations, self._y, self._parts
@@ -149,6 +159,7 @@ class _Components:
         for name, span in spans.items():
             slope = self._slope(name)
             extent = self._reach(slope, min(span, abs(equations.values(y)[name]) or 1.0), span)
+            self.extents[name] = extent
             moves += [extent * slope] if extent < np.inf else []
             linear[:0] = [] if extent < np.inf else [slope]
         sizes = np.max([state * (reaches == np.inf), *map(parts.sizes, moves)], axis=0)

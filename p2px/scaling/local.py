@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from p2px.linalg.eigen.slow import power_of_two
 from p2px.linalg.layout import Array
 from p2px.problem.equations import IDLE, Equations
 from p2px.results.notes import Scaling
 from p2px.results.point import Point
-from p2px.scaling.balance import natural_balance
+from p2px.scaling.balance import balance_and_extents
 from p2px.scaling.measuring import ScaleMeter
 
 
@@ -71,7 +72,8 @@ def local_scaling(
     equations.anchor(y)
     # Near a multiple point, the last run knew the rate better.
     known_rate = earlier.rate if notes.use_mass == equations.use_mass else 0.0
-    meter = ScaleMeter(equations, y, known_rate)
+    is_critical = point.kind != "regular" or notes.origin is not None
+    meter = ScaleMeter(equations, y, known_rate, is_critical=is_critical)
     if followed != IDLE and (value := abs(point[followed])) and floor is None:
         is_singular = not equations.layout.is_finite(equations.residual(np.append(y[:-1], 0.0)))
         is_deep = value < _LOCALITY.deepest * _range(extent, followed, value)
@@ -81,27 +83,38 @@ def local_scaling(
             floor, limits[followed] = value / _LOCALITY.fall, min(limits[followed], value)
 
     spans = {n: limits[n] for n in equations.names[len(equations.constrained) :] if n != IDLE}
-    balance = natural_balance(equations, y, meter.operator, spans)
+    balance, extents = balance_and_extents(equations, y, meter.operator, spans)
+    # The slow modes may all lie in components that a parameter does not touch.
+    limits |= {n: min(limits[n], max(extent, abs(point[n]))) for n, extent in extents.items()}
     trust = 1.0 if notes.parameter else _LOCALITY.unsure
 
     def measured(meter: ScaleMeter, earlier_field: float) -> Scaling:
         guess = balance.field if balance.field != earlier.field else trust * earlier.field
         least = trust * earlier_field / (_LOCALITY.fall if along else 1)
-        return replace(meter.scaling(limits, guess, least), floor=floor, drift=1.0)
+        return meter.scaling(limits, guess, least)
 
+    sketch = None
     if point.kind == "bogdanov_takens":
         # A double zero with one mode responds so strongly that every measured scale would be tiny.
         own = measured(meter, earlier.field).parameters
         kept = {name: earlier.parameters.get(name, scale) for name, scale in own.items()}
-        return replace(earlier, parameters=kept, floor=floor, drift=1.0), None
-    if balance.has_factors_of(earlier):
-        return measured(meter, earlier.field), meter.modes
-    with equations.rescaled(balance) as balanced:
-        y = balanced.state_of(point)
-        balanced.anchor(y)
-        return measured(
-            ScaleMeter(balanced, y, meter.rate * equations.use_mass), balance.field
-        ), None
+        scaling = replace(earlier, parameters=kept)
+    elif balance.has_factors_of(earlier):
+        scaling, sketch = measured(meter, earlier.field), meter.modes
+    else:
+        with equations.rescaled(balance) as balanced:
+            y = balanced.state_of(point)
+            balanced.anchor(y)
+            rate = meter.rate * equations.use_mass
+            meter = ScaleMeter(balanced, y, rate, is_critical=is_critical)
+            scaling = measured(meter, balance.field)
+    ranges = dict(scaling.parameters)
+    if along:
+        # The curve has come here in steps of the earlier scales, so those were not far too large.
+        for name in ranges.keys() & earlier.parameters.keys():
+            least = min(earlier.parameters[name] / _LOCALITY.fall, abs(point[name]))
+            ranges[name] = power_of_two(max(ranges[name], least))
+    return replace(scaling, parameters=ranges, floor=floor, drift=1.0), sketch
 
 
 def differ(old: Scaling, new: Scaling) -> bool:

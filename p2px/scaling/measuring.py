@@ -49,21 +49,27 @@ _METER = _Meter()
 class ScaleMeter:
     """Measures the scales at a state, with the problem's own derivatives."""
 
-    def __init__(self, equations: Equations, y: Array, known_rate: float = 0.0) -> None:
+    def __init__(
+        self, equations: Equations, y: Array, known_rate: float = 0.0, *, is_critical: bool = False
+    ) -> None:
+        """`is_critical` says that the state is at a special point or next to one."""
         self._equations, self._y = equations, y
         self._pencil = pencil = equations.linearise(y)
         slow = slow_modes(pencil, known_rate)
-        if self._is_slow(slow):
+        if not is_critical and self._is_slow(slow):
             slow = slow_modes(pencil, slow.slowest)
         self.rate, self.modes, self.operator, _ = slow
+        if is_critical and np.abs(slow.values).max() < self.rate:
+            self.rate = max(self.rate, known_rate)  # the critical modes have hidden all others
         if slow.slowest < self.rate / 2:
             shifts = self.rate * np.array(_METER.shifts)
             gaps = np.abs(shifts[:, None] - slow.values).min(axis=1)
             self.operator = shifted(pencil, shifts[np.minimum(gaps, self.rate).argmax()])
 
     def _is_slow(self, slow: SlowModes) -> bool:
-        """Whether a growth rate far below the typical one is slow, and not critical: it stands
-        clear of rounding, and a small change of the parameter leaves it as it is."""
+        """Whether a growth rate far below the typical one is slow, and not critical. A critical
+        rate is a difference of large terms, so a small change of the parameter or of the solution
+        alters it. A slow one stays as it is, and stands clear of rounding."""
         equations, y, pencil, mode = self._equations, self._y, self._pencil, slow.sketch[0]
         rounding = _METER.resolved * pencil.rounding_of_rates(mode[None])[0]
         if (
@@ -72,14 +78,23 @@ class ScaleMeter:
             or not y[-1]
         ):
             return False
-        change = equations.derivative(y + equations.layout.unit(-1) * y[-1] / _METER.resolved, mode)
-        change -= equations.derivative(y, mode)
-        if not pencil.layout.is_finite(change):
-            return False
-        for _ in range(3):  # each pass leaves the slow part, and little of the rest
-            part = slow.operator.shift * slow.operator.solve(change, _METER.accuracy)
-            change = pencil.apply_mass(part)
-        return self._overlap(part, part) ** 0.5 < slow.slowest / _METER.headroom
+        gap = abs(slow.operator.shift - slow.values[np.abs(slow.values).argmin()])
+        here = equations.derivative(y, mode)
+
+        def change_of_rate(move: Array) -> float:
+            force = equations.derivative(y + move / _METER.resolved, mode) - here
+            if not pencil.layout.is_finite(force):
+                return np.inf
+            for _ in range(3):  # each pass leaves the slow part, and little of the rest
+                part = gap * slow.operator.solve(force, _METER.accuracy)
+                force = pencil.apply_mass(part)
+            return float(self._overlap(part, part) ** 0.5)
+
+        parameter = equations.layout.unit(-1) * y[-1]
+        return all(
+            change_of_rate(move) < slow.slowest / _METER.headroom
+            for move in (parameter, y - parameter)
+        )
 
     def scaling(
         self, spans: Mapping[str, float], known: float = 0.0, least: float = 0.0

@@ -286,9 +286,7 @@ class ProblemSystem(System):
         elif len(sizes) and len(before) and node.s - last.s > _RATE.whole_step:
             # A rate that stays far below the others for a whole step is slow, and not critical.
             low, high = sorted((before.min(), sizes.min()))
-            # Beside a tracked zero it is all but a double zero, where every scale would collapse.
-            is_tracked = self.kind != "regular"
-            if high < _RATE.steady * low and _RATE.slow * high < self.rate and not is_tracked:
+            if high < _RATE.steady * low and _RATE.slow * high < self.rate:
                 self.rate /= 2
 
     def _slow_rates(self, node: Node) -> Array:

@@ -7,6 +7,7 @@ It prints the seed of each failure. With a count of 1 it shows the run and the t
 
 import sys
 import warnings
+from contextlib import closing
 from dataclasses import dataclass, fields
 from functools import cache
 
@@ -15,7 +16,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.fem.petsc import assemble_matrix
+from dolfinx.fem.petsc import assemble_matrix, create_matrix
 from families import FAMILIES, Units, problem_of
 from numpy.testing import assert_allclose
 from scipy import linalg, sparse
@@ -92,9 +93,9 @@ def checked_steps(draw, progress):
     assert (curve.stop_reason, curve[-1]["mu"], curve.special) == ("bound", 1.5 * units.mu, [])
     assert_allclose(curve["lam"] / units.lam, family.curve(curve["mu"] / units.mu), **ACCURACY)
 
-    dense = Dense(problem, units)
-    for point in (point for each in (branch, *halves, curve) for point in each):
-        dense.check(point)
+    with closing(Dense(problem, units)) as dense:
+        for point in (point for each in (branch, *halves, curve) for point in each):
+            dense.check(point)
     groups = [branch], halves, [curve]
     return np.array([sum(each.statistics.steps for each in group) for group in groups])
 
@@ -118,6 +119,11 @@ class Dense:
     def __init__(self, problem, units):
         self._problem, self._units = problem, units
         self._forms = [fem.form(f) for f in (ufl.derivative(problem.G, problem.u), problem.mass)]
+        self._matrix = create_matrix(self._forms[0])
+
+    def close(self):
+        """Free the matrix."""
+        self._matrix.destroy()
 
     def check(self, point):
         """Raise unless the count and the critical modes are those of the whole spectrum."""
@@ -146,11 +152,12 @@ class Dense:
         return rates[np.argsort(np.abs(rates))[: np.linalg.matrix_rank(mass)]]
 
     def _gathered(self, form):
-        mat = assemble_matrix(form)
+        mat = self._matrix
+        mat.zeroEntries()
+        assemble_matrix(mat, form)
         mat.assemble()
         shape = (mat.getLocalSize()[0], mat.getSize()[1])
         rows = sparse.csr_matrix(mat.getValuesCSR()[::-1], shape).toarray()
-        mat.destroy()
         return np.vstack(self._problem.u.function_space.mesh.comm.allgather(rows))
 
 
