@@ -81,6 +81,15 @@ def ends_on_event(step: Step, resolution: float) -> bool:
     return crossed and pending
 
 
+def ends_in_rounding(step: Step) -> bool:
+    """Whether a test function has sunk so low at the step's end that it has no sign there."""
+    first, last = step.nodes
+    return any(
+        abs(test.value(first)) > test.error(first) and abs(test.value(last)) <= test.error(last)
+        for test in step.test_functions()[1:]
+    )
+
+
 def distance_to_next_zero(step: Step) -> float:
     """How far ahead the first test function would vanish if it went on in a straight line.
 

@@ -24,7 +24,7 @@ from p2px.continuation.control import (
 )
 from p2px.continuation.corners import corner_ahead, past_corner
 from p2px.continuation.corrector import Corrector
-from p2px.continuation.events import ends_on_event, find_events, warn_of_jump
+from p2px.continuation.events import ends_in_rounding, ends_on_event, find_events, warn_of_jump
 from p2px.continuation.hermite import blur, curvature
 from p2px.continuation.levels import Level
 from p2px.continuation.predictor import Predictor
@@ -181,6 +181,10 @@ class Stepper:
                 raise
             length /= CONTROL.dodge
             attempt, aim = self._attempt(length, _Aim.PAST_BOUND), _Aim.PAST_BOUND
+        if self._detecting and not attempt.is_on_bound and ends_in_rounding(attempt.step):
+            if beyond := self._attempt_beyond_rounding(length, aim):
+                return beyond
+            attempt = self._attempt(length, aim)
         for _ in range(2):
             if attempt.is_on_bound or not ends_on_event(attempt.step, self._options.resolution):
                 break
@@ -188,6 +192,23 @@ class Stepper:
             length *= CONTROL.dodge
             attempt = self._attempt(length, aim)
         return attempt, length
+
+    def _attempt_beyond_rounding(self, length: float, aim: _Aim) -> tuple[_Attempt, float] | None:
+        """A longer attempt at whose end every test function has a sign again, and its length.
+
+        Around a flat zero, as at a nearly degenerate pitchfork, a growth rate is lost in rounding
+        for some way. Steps that ended there would take the edges of that stretch for crossings.
+        """
+        self._ahead.clear()
+        with suppress(ConvergenceError):
+            while length < CONTROL.longest:
+                length *= 2
+                attempt = self._attempt(length, aim)
+                if not ends_in_rounding(attempt.step):
+                    return attempt, length
+                if attempt.is_on_bound:
+                    break
+        return None
 
     def _distance(self) -> float:
         return self._system.distance_to_bifurcation(self.node)
