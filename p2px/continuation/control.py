@@ -53,6 +53,8 @@ class _StepControl:
     """Of the step: a larger correction may have led to another branch."""
     dodge: float = 0.8
     """By which a step that ends on an event is shortened, or one on a bound lengthened."""
+    doublings: int = 5
+    """Of a step that ends where a test function is lost in rounding, in the hope to get beyond."""
     reuse: float = 1e-4
     """A factorisation from so near a node is as good as one at it."""
     lags: float = 1e3

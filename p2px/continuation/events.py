@@ -84,10 +84,7 @@ def ends_on_event(step: Step, resolution: float) -> bool:
 def ends_in_rounding(step: Step) -> bool:
     """Whether a test function has sunk so low at the step's end that it has no sign there."""
     first, last = step.nodes
-    return any(
-        abs(test.value(first)) > test.error(first) and abs(test.value(last)) <= test.error(last)
-        for test in step.test_functions()[1:]
-    )
+    return any(_has_sign(t, first) and not _has_sign(t, last) for t in step.test_functions())
 
 
 def distance_to_next_zero(step: Step) -> float:
@@ -153,8 +150,17 @@ class _EventSearch:
             elif not self._sample_a_dip(tests):
                 for jump in self._jumps:
                     warn_of_jump(jump.left)
-                return sorted(self._events, key=lambda event: event.node.s)
+                events = [self._with_clear_sides(event, tests) for event in self._events]
+                return sorted(events, key=lambda event: event.node.s)
         raise ConvergenceError(f"The step holds more events than {_LOCATING.samples} samples part.")
+
+    def _with_clear_sides(self, event: Event, tests: list[TestFunction]) -> Event:
+        """The event, with the nearest samples at which no growth rate is lost in rounding."""
+        nodes, (left, right) = self._step.nodes, event.sides
+        signed = [t for t in tests[1:] if _has_sign(t, nodes[0]) and _has_sign(t, nodes[-1])]
+        clear = [node for node in nodes if all(_has_sign(test, node) for test in signed)]
+        before = [node for node in clear if node.s <= left.s]
+        return replace(event, sides=(before[-1], next(n for n in clear if n.s >= right.s)))
 
     def _work_on(self, bracket: _Bracket) -> None:
         """Narrow the bracket once, or if it is narrow enough, locate its zero."""
@@ -314,6 +320,10 @@ class _EventSearch:
                     step.sample(s if crosses else s + room / 4)  # a double zero is singular too
                     return True
         return False
+
+
+def _has_sign(test: TestFunction, node: Node) -> bool:
+    return abs(test.value(node)) > test.error(node)
 
 
 def _sign_changes(step: Step, test: TestFunction) -> Iterator[_Bracket]:

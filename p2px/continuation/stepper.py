@@ -94,7 +94,9 @@ class Stepper:
         self._extremes = np.array(
             checkpoint.extremes or [self._own_norm.sizes(node.x).tolist()] * 2
         )
-        if checkpoint.steps and checkpoint.scales is None:
+        if checkpoint.steps and checkpoint.scales is None:  # they have just been measured
+            if options.fixed_norm and options.step is not None:
+                self._length = options.step / self._unit
             self._widen_norm(node)
             self.node = replace(node, tangent=self.corrector.norm.unit(node.tangent))
         self._steps_since_event = 0
@@ -201,7 +203,7 @@ class Stepper:
         """
         self._ahead.clear()
         with suppress(ConvergenceError):
-            while length < CONTROL.longest:
+            for _ in range(CONTROL.doublings):
                 length *= 2
                 attempt = self._attempt(length, aim)
                 if not ends_in_rounding(attempt.step):

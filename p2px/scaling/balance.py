@@ -23,7 +23,7 @@ from p2px.scaling.reach import reach
 
 @dataclass(frozen=True)
 class _Balancing:
-    alike: float = 16.0
+    alike: float = 4.0
     """Components within this factor of each other keep their scales: the measure is no finer."""
     harmless: float = 1024.0
     """An imbalance of the linear algebra below this costs three digits at most, and is left."""
@@ -98,20 +98,24 @@ def natural_balance(
 
 
 def balance_and_extents(
-    equations: Equations, y: Array, operator: Shifted, spans: Mapping[str, float]
+    equations: Equations,
+    y: Array,
+    operator: Shifted,
+    spans: Mapping[str, float],
+    tolerated: float = 1.0,
 ) -> tuple[Scaling, dict[str, float]]:
     """Those factors, and how far each parameter can go before some component's Jacobian is another.
 
     The state is moved along one smooth direction for each component, and along the branch, as far
     as the problem stays roughly linear. A component's scale is the most that it changes on the
     way. `spans` limit the changes of the parameters, and name those that vary. `operator` is
-    the Jacobian at y, shifted away from any critical mode.
+    the Jacobian at y, shifted away from any critical mode. An imbalance up to `tolerated` is left.
     """
     if equations.space.component_count == 1:
         return equations.scaling, {}
     try:
         components = _Components(equations, y, operator)
-        return components.balance(spans), components.extents
+        return components.balance(spans, max(tolerated, _BALANCING.alike)), components.extents
     except ConvergenceError:
         return equations.scaling, {}
 
@@ -145,7 +149,7 @@ class _Components:
         self.extents: dict[str, float] = {}
         """The reach of each parameter along the branch, once `balance` has measured it."""
 
-    def balance(self, spans: Mapping[str, float]) -> Scaling:
+    def balance(self, spans: Mapping[str, float], tolerated: float) -> Scaling:
         equations, y, parts = self._equations, self._y, self._parts
         state = parts.sizes(y)
         guess = max(state.max(), equations.scaling.field) or 1.0
@@ -163,7 +167,8 @@ class _Components:
             moves += [extent * slope] if extent < np.inf else []
             linear[:0] = [] if extent < np.inf else [slope]
         sizes = np.max([state * (reaches == np.inf), *map(parts.sizes, moves)], axis=0)
-        # A component that the others drive only through a nonlinear term shows here alone.
+        # A component that the others drive only through a nonlinear term shows here alone. Half
+        # the moves stay clear of overflow, and give a quarter of a quadratic term.
         moved = (
             y
             + sum((padded(move[: equations.size], len(equations.names)) for move in moves), 0 * y)
@@ -172,7 +177,7 @@ class _Components:
         remainder = equations.residual(moved) - equations.residual(y)
         remainder -= equations.derivative(y, moved - y)
         if equations.layout.is_finite(remainder):
-            sizes = np.maximum(sizes, parts.sizes(self._solved(remainder)))
+            sizes = np.maximum(sizes, 4 * parts.sizes(self._solved(remainder)))
         else:
             moved = y
         for direction in [*linear, *linear]:
@@ -183,7 +188,7 @@ class _Components:
         scaling = equations.scaling
         if np.isfinite(reaches).any():
             scaling = replace(scaling, field=power_of_two(sizes.max()))
-        sizes = np.ones(len(sizes)) if _spread(sizes) <= _BALANCING.alike else sizes / sizes.max()
+        sizes = np.ones(len(sizes)) if _spread(sizes) <= tolerated else sizes / sizes.max()
         return _with_factors(scaling, sizes, self._equation_factors(sizes, moved))
 
     def _equation_factors(self, sizes: Array, moved: Array) -> Array:
@@ -269,7 +274,7 @@ def _with_factors(scaling: Scaling, sizes: Array, factors: Array) -> Scaling:
         scaling,
         field=field,
         components=by_number(sizes),
-        equations=by_number(factors) if _spread(factors) > _BALANCING.alike else {},
+        equations=by_number(factors) if _spread(factors) > _BALANCING.alike**2 else {},
     )
 
 

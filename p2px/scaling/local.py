@@ -83,7 +83,8 @@ def local_scaling(
             floor, limits[followed] = value / _LOCALITY.fall, min(limits[followed], value)
 
     spans = {n: limits[n] for n in equations.names[len(equations.constrained) :] if n != IDLE}
-    balance, extents = balance_and_extents(equations, y, meter.operator, spans)
+    tolerated = _LOCALITY.changed if along else 1.0
+    balance, extents = balance_and_extents(equations, y, meter.operator, spans, tolerated)
     # The slow modes may all lie in components that a parameter does not touch.
     limits |= {n: min(limits[n], max(extent, abs(point[n]))) for n, extent in extents.items()}
     trust = 1.0 if notes.parameter else _LOCALITY.unsure
