@@ -7,6 +7,7 @@ after it is resumed.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from math import isfinite
 
 import numpy as np
 
@@ -115,9 +116,8 @@ def lengths_to_change(step: Step) -> float:
     """
     first, last = step.nodes[0], step.nodes[-1]
     changes = [step.norm.norm(last.tangent - first.tangent), 1 / (2 * CONTROL.foresight)]
-    for test in step.system.test_functions(step.nodes):
-        a, b = test.value(first), test.value(last)
-        if not np.isfinite(a - b):
+    for test, a, b in step.at_ends[1:]:
+        if not isfinite(a - b):
             return 0.0
         changes.append(abs(a - b) / max(min(abs(a), abs(b)), test.unit(last)))
     return on_ladder(1 / (2 * max(changes)))

@@ -10,6 +10,7 @@ from collections import Counter
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from math import isfinite, isnan
 
 import numpy as np
 
@@ -66,13 +67,12 @@ def find_events(step: Step, resolution: float) -> list[Event]:
 
 def ends_on_event(step: Step, resolution: float) -> bool:
     """Whether the step ends too near a zero to be sure of its side, or within a multiple one."""
-    first, last = step.nodes
+    last = step.nodes[-1]
     crossed, pending = False, False
-    for test in step.test_functions():
-        a, b = test.value(first), test.value(last)
-        if np.isnan(b) and abs(a) > _LOCATING.zero * (test.key == TURN):
+    for test, a, b in step.at_ends:
+        if isnan(b) and abs(a) > _LOCATING.zero * (test.key == TURN):
             return True
-        if np.isfinite(a - b) and abs(b) < abs(a - b):
+        if isfinite(a - b) and abs(b) < abs(a - b):
             ahead = step.length * b / (a - b)
             if abs(ahead) < step.width / 4:
                 return True
@@ -84,7 +84,7 @@ def ends_on_event(step: Step, resolution: float) -> bool:
 def ends_in_rounding(step: Step) -> bool:
     """Whether a test function has sunk so low at the step's end that it has no sign there."""
     first, last = step.nodes
-    return any(_has_sign(t, first) and not _has_sign(t, last) for t in step.test_functions())
+    return any(not abs(b) > t.error(last) and abs(a) > t.error(first) for t, a, b in step.at_ends)
 
 
 def distance_to_next_zero(step: Step) -> float:
@@ -93,12 +93,7 @@ def distance_to_next_zero(step: Step) -> float:
     On the bent branch of a pitchfork, a growth rate only touches zero, where the parameter turns.
     A straight line falls short of that at every step, so such a rate is left out.
     """
-    first, last = step.nodes[0], step.nodes[-1]
-    ratios = {}
-    for test in step.test_functions():
-        a, b = test.value(first), test.value(last)
-        if np.isfinite(a) and a * b > 0 and abs(b) < abs(a):
-            ratios[test.key] = b / a
+    ratios = {t.key: b / a for t, a, b in step.at_ends if isfinite(a) and a and 0 < b / a < 1}
     turn = ratios.get(TURN, np.nan)
     crossing = [
         r for r in ratios.values() if not abs(np.log(r) / np.log(turn) - 2) < _LOCATING.square
@@ -310,7 +305,7 @@ class _EventSearch:
         step, events = self._step, self._events
         taken = [node.s for node in (*step.nodes, *(event.node for event in events))]
         for test in tests:
-            nodes = [n for n in (*step.before, *step.nodes) if np.isfinite(test.value(n))]
+            nodes = [n for n in (*step.before, *step.nodes) if isfinite(test.value(n))]
             for trio in zip(nodes, nodes[1:], nodes[2:], strict=False):
                 s, crosses = _dip([node.s for node in trio], [test.value(node) for node in trio])
                 room = step.width * (_LOCATING.sign_only if crosses and not events else 1)
@@ -328,9 +323,9 @@ def _has_sign(test: TestFunction, node: Node) -> bool:
 
 def _sign_changes(step: Step, test: TestFunction) -> Iterator[_Bracket]:
     values = [test.value(node) for node in step.nodes]
-    if np.isnan(values[0]) and step.before:  # the last step ended on the zero after all
+    if isnan(values[0]) and step.before:  # the last step ended on the zero after all
         values[0] = test.value(step.before[0])
-    signed = [(n, v > 0) for n, v in zip(step.nodes, values, strict=True) if not np.isnan(v)]
+    signed = [(n, v > 0) for n, v in zip(step.nodes, values, strict=True) if not isnan(v)]
     return (_Bracket(test, left, right) for (left, a), (right, b) in pairwise(signed) if a != b)
 
 
@@ -351,10 +346,10 @@ def _narrow(step: Step, s: float, left: Node, right: Node, bisect: bool) -> None
 def _dip(positions: list[float], values: list[float]) -> tuple[float, bool]:
     """The vertex of the parabola through three values of one sign, if it is near zero or past,
     and whether it is past."""
-    (p, q, r), (a, b, c) = positions, np.array(values) * np.sign(values[1])
+    (p, q, r), (a, b, c) = positions, (value if values[1] > 0 else -value for value in values)
     slope = (b - a) / (q - p)
     bend = ((c - b) / (r - q) - slope) / (r - p)
-    if min(a, c) <= 0 or bend <= 0:
+    if min(a, b, c) <= 0 or bend <= 0:
         return np.nan, False
     vertex = (p + q) / 2 - slope / (2 * bend)
     depth = a + (vertex - p) * (slope + bend * (vertex - q))

@@ -3,6 +3,7 @@
 from bisect import bisect_left, insort
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -44,6 +45,7 @@ class Step:
         self.row, self._start = self.norm.weights * first.tangent, first.x
         self.nodes = [replace(first, s=0.0), replace(last, s=self.position(last.x))]
         self.before = [] if before is None else [replace(before, s=self.position(before.x))]
+        self._tests: list[TestFunction] = []
         self.length = self.nodes[-1].s
         self.curvature = curvature(self.norm, first, last)
         right_length = self.length / self.curvature if self.curvature else np.inf
@@ -55,12 +57,21 @@ class Step:
 
     def test_functions(self) -> list[TestFunction]:
         """The system's test functions, after that of a turning point."""
+        unit = float(self.norm.scales[-1])
 
         def turn(node: Node) -> float:
-            slope = float(node.tangent[-1] / self.norm.scales[-1])
+            slope = float(node.tangent[-1]) / unit
             return slope if abs(slope) > _SAMPLING.vertical else np.nan
 
-        return [TestFunction(TURN, turn), *self.system.test_functions(self.nodes)]
+        if not self._tests:
+            self._tests = [TestFunction(TURN, turn), *self.system.test_functions(self.nodes)]
+        return self._tests
+
+    @cached_property
+    def at_ends(self) -> list[tuple[TestFunction, float, float]]:
+        """The test functions between its ends, each with its values there."""
+        first, last = self.nodes[0], self.nodes[-1]
+        return [(test, test.value(first), test.value(last)) for test in self.test_functions()]
 
     @property
     def noise(self) -> float:
@@ -104,6 +115,7 @@ class Step:
         near = self.nearest(s, (left, right))
         node = replace(node, observation=self.system.observe(x, near, Purpose.INSIDE))
         insort(self.nodes, node, key=lambda node: node.s)
+        self._tests = []
         return node
 
     def interpolated(self, s: float) -> Node:

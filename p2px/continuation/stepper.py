@@ -165,7 +165,7 @@ class Stepper:
             not any(each.is_singular for each in found) if found else len(step.nodes) == 2
         )
         self._length, self._limit = next_lengths(step, self._length, length, self._detecting)
-        ahead = lengths_to_change(step) if self._detecting else 0.0
+        ahead = lengths_to_change(step) if self._detecting and not self._options.fixed_norm else 0.0
         return [*inner, self._move_to(last, step.nodes[-1], attempt.toward_sweep, ahead)]
 
     def _attempt_clear_of_events(self, length: float, is_retry: bool) -> tuple[_Attempt, float]:

@@ -73,7 +73,7 @@ class Layout:
 
     def is_finite(self, a: Array) -> bool:
         """Whether it is free of NaN and overflow on every rank."""
-        return not self.sum(np.count_nonzero(~np.isfinite(a)))
+        return not self.sum(int(not np.isfinite(a).all()))
 
     def largest(self, local: float) -> float:
         """The largest of the ranks' numbers."""

@@ -146,7 +146,8 @@ class ExtendedSystem(ProblemSystem):
         return self.join(direction, *self.split(np.zeros(len(self.layout)))[1:])
 
     def _observe_start(self, corrector: Corrector, point: Point, x: Array, prior: Prior) -> Any:
-        corrector.linearise(x, singular=False)
+        if corrector.lag(x) > corrector.tolerance / SHIFT:  # or else the shift is the larger error
+            corrector.linearise(x, singular=False)
         near = [Node(x, x, Observation(mode)) for mode in self._hopf_mode(point)]
         return self.observe(x, near, Purpose.START, prior)
 
