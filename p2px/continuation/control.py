@@ -68,6 +68,8 @@ class _StepControl:
     """The distance between sweeps for far modes, in the system's own norm."""
     steps_between_sweeps: tuple[int, int] = (4, 16)
     """The fewest and the most, whatever the distance."""
+    leap: float = 64.0
+    """A test function that changes by so many times its size shows a feature within the step."""
     foresight: float = 8.0
     """A step speaks for at most so many of its own lengths ahead."""
     drift: float = 16.0
@@ -106,6 +108,21 @@ def next_lengths(step: Step, planned: float, tried: float, detecting: bool) -> t
         return length, CONTROL.after_special_point * tried
     # A test function may turn round just behind its zero, so no step goes far past that.
     return length, on_ladder(max(2 * distance_to_next_zero(step), CONTROL.clear * planned))
+
+
+def has_leapt(step: Step) -> bool:
+    """Whether the equations are quite others at the step's end, however straight it seems.
+
+    It may then have cut across a loop that is small beside the scales. What persists in a very
+    short step is a kink or a pole, and has to be passed.
+    """
+    first, last = step.nodes[0], step.nodes[-1]
+    return step.length > CONTROL.on_bifurcation and any(
+        CONTROL.leap * min(abs(a), abs(b)) < abs(a - b) < np.inf
+        and CONTROL.leap * min(test.unit(first), test.unit(last)) < abs(a - b)
+        for test, a, b in step.at_ends
+        if not test.may_jump
+    )
 
 
 def lengths_to_change(step: Step) -> float:

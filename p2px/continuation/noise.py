@@ -22,6 +22,8 @@ class _Noise:
     """A correction within so many times the largest sample is itself one."""
     linear: float = 0.1
     """The most that the change of the Jacobian may explain, beside a sample."""
+    close: float = 1e-4
+    """Of the correction: a move so short that only rounding can spoil the Jacobian's prediction."""
 
 
 _NOISE = _Noise()
@@ -48,5 +50,9 @@ def is_noise(
             return False
         noise = max(noise, response(residual(moved) - here - position * (slope + change / 2)))
         if length <= _NOISE.margin * noise and bend <= _NOISE.linear * noise:
-            return bool(np.isfinite(noise))
+            # A narrow feature between the samples, such as a pole, is unpredicted too. But next to
+            # that the equations are smooth, and rounding is rough on every scale.
+            t = _NOISE.close
+            nearby = response(residual(x + t * correction) - here - t * slope)
+            return bool(np.isfinite(noise) and nearby > _NOISE.linear / _NOISE.margin * t * length)
     return False

@@ -17,6 +17,7 @@ from p2px.continuation.control import (
     CONTROL,
     StepOptions,
     has_drifted,
+    has_leapt,
     lengths_to_change,
     longest_step,
     next_lengths,
@@ -261,7 +262,10 @@ class Stepper:
             corrector.linearise(x, singular)
             tangent = corrector.tangent(x, predictor.row)
             end = replace(end, tangent=tangent, observation=system.observe(x, [node], purpose))
-        return _Attempt(Step(corrector, self._before, node, end), pinned, toward_sweep)
+        step = Step(corrector, self._before, node, end)
+        if self._detecting and edge is None and has_leapt(step):
+            raise ConvergenceError("The growth rates change too fast.")
+        return _Attempt(step, pinned, toward_sweep)
 
     def _guess(self, predictor: Predictor, length: float, aim: _Aim) -> tuple[Array, bool]:
         if aim is _Aim.PAST_BOUND:

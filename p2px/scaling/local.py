@@ -65,6 +65,12 @@ def local_scaling(
     limits |= {
         n: b[1] - b[0] for n, b in extent.bounds.items() if b[0] is not None and b[1] is not None
     }
+    if along and limits[followed] < np.inf:
+        # Bounds that are decades away say nothing of the curve here.
+        least = earlier.parameters.get(followed, np.inf) / _LOCALITY.fall
+        limits[followed] = min(
+            limits[followed], max(_LOCALITY.changed * abs(point[followed]), least)
+        )
     floor = None if followed == IDLE else _floor_of_levels(extent, followed, point[followed])
     if floor is not None:
         limits[followed] = min(limits[followed], max(abs(point[followed]), floor))

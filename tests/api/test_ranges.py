@@ -262,3 +262,23 @@ def test_levels_between_a_branch_point_and_its_start_are_met():
     assert [p["max"] ** 2 for p in branch.targets] == pytest.approx([nearer, near, 0.5], rel=1e-6)
     (end,) = follow(start, "beta", bounds=(-1, near))
     assert (end["beta"], end["max"] ** 2) == (near, pytest.approx(near, rel=1e-6))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("feed", [30, 1e3, 1e5])
+def test_a_small_loop_next_to_a_bound_at_zero_is_found(feed):
+    """An enzyme that its substrate inhibits. The kinetics have poles just below s = 0."""
+
+    def uptake(s):
+        return 10 * s / (1e-5 + s + 1e3 * s**2)
+
+    problem = models.reaction(lambda s, feed: 1e-3 * (feed - s - uptake(s)), feed=feed)
+    branch = follow(p2px.solve(problem, feed), "feed", bounds=(0, feed))
+    turns = [
+        brentq(lambda s: (1e-5 + s + 1e3 * s**2) ** 2 + 10 * (1e-5 - 1e3 * s**2), *bracket)
+        for bracket in [(1e-3, 1), (0, 1e-3)]
+    ]
+    assert kinds_and_values(branch, "feed") == [
+        ("fold", pytest.approx(s + uptake(s), rel=1e-7)) for s in turns
+    ]
+    assert branch[-1]["max"] == pytest.approx(0, abs=1e-12)
