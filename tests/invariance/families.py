@@ -157,18 +157,19 @@ def problem_of(family, units, comm):
     factors = constant([units.first_equation, units.second_equation])
     natural, dx = {"U": u[0] / sizes[0], "W": u[1] / sizes[1], "1": 1}, ufl.dx(degree=4)
 
-    def coefficient(numbers):
-        return ufl.dot(constant(numbers), ufl.as_vector([1, lam, mu]))
-
+    # As products of tensors the forms stay short, and are quick to differentiate.
+    linear = ufl.as_vector([1, lam, mu])
+    monomials = ufl.as_vector([np.prod([natural[each] for each in name]) for name in MONOMIALS])
+    table = [
+        [terms.get(m, (0, 0, 0)) for m in MONOMIALS] for terms in (family.first, family.second)
+    ]
+    rates = ufl.dot(ufl.dot(constant(table), linear), monomials)
+    diffusion = ufl.dot(constant(family.diffusion), linear)
     G = mass = 0
-    for c, terms in enumerate((family.first, family.second)):
+    for c in range(2):
         v = factors[c] * test[c]
-        flux = coefficient(family.diffusion[c]) * length**2 * u[c].dx(0) / sizes[c]
-        rate = sum(
-            coefficient(terms.get(name, (0, 0, 0))) * np.prod([natural[each] for each in name])
-            for name in MONOMIALS
-        )
-        G += (flux * v.dx(0) - rate * v) * dx
+        flux = diffusion[c] * length**2 * u[c].dx(0) / sizes[c]
+        G += (flux * v.dx(0) - rates[c] * v) * dx
         mass += constant(family.mass[c] * units.time) * trial[c] / sizes[c] * v * dx
     constraints = {}
     if family.holds_mean:
