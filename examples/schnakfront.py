@@ -42,7 +42,7 @@ def stripes_and_hexagons(x):
     return [2.8 + pattern, 1 / 2.8 - 0.04 * pattern]
 
 
-def main(cells=(56, 4), degree=3, steps=40):
+def main(cells=(56, 4), degree=3, steps=43):
     problem = schnakenberg(cells, degree)
     moving = p2px.integrate(problem, 1000, start=stripes_and_hexagons, dt=1, times=[50])
     formed = moving.frames[1]

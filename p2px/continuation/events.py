@@ -49,6 +49,8 @@ class _Locating:
     """Of the width, in one step."""
     together: float = 1e-3
     """Of the width: how close a turn and the zero of a growth rate lie at a fold."""
+    parted: float = 4.0
+    """In widths: how far from the turn an imperfect pitchfork's zeros may lie."""
     square: float = 0.5
     """A test function that falls as a power of another so near 2 has a double zero."""
     dips: int = 4
@@ -145,9 +147,35 @@ class _EventSearch:
             elif not self._sample_a_dip(tests):
                 for jump in self._jumps:
                     warn_of_jump(jump.left)
+                for turn in [event for event in self._events if event.turns]:
+                    self._close_pitchfork(turn)
                 events = [self._with_clear_sides(event, tests) for event in self._events]
                 return sorted(events, key=lambda event: event.node.s)
         raise ConvergenceError(f"The step holds more events than {_LOCATING.samples} samples part.")
+
+    def _close_pitchfork(self, turn: Event) -> None:
+        """Make one event of a turn and a test function that crosses zero and comes back there.
+
+        That is a pitchfork on its bent branch, where a growth rate should only touch zero. The
+        least imperfection, even rounding, parts it into a fold and a crossing.
+        """
+        step, node = self._step, turn.node
+        near = [
+            event
+            for event in self._events
+            if not event.turns
+            and abs(event.node.s - node.s) <= _LOCATING.parted * step.width
+            and step.norm.separation(node.x, event.node.x - node.x) <= self._resolution
+        ]
+        counts = Counter(test.key for event in (turn, *near) for test in event.vanishing)
+        twins = [event for event in near if any(counts[test.key] == 2 for test in event.vanishing)]
+        if not twins:
+            return
+        parts = sorted([turn, *twins], key=lambda event: event.node.s)
+        vanishing = [test for event in parts for test in event.vanishing if counts[test.key] != 2]
+        sides = parts[0].sides[0], parts[-1].sides[-1]
+        self._events = [event for event in self._events if event not in parts]
+        self._events.append(Event(twins[0].node if len(twins) == 1 else node, vanishing, sides))
 
     def _with_clear_sides(self, event: Event, tests: list[TestFunction]) -> Event:
         """The event, with the nearest samples at which no growth rate is lost in rounding."""

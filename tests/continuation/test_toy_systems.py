@@ -49,6 +49,13 @@ class MarkedCircle(Circle):
         return [TestFunction("mark", lambda node: node.x[0] - 0.6)]
 
 
+class ImperfectCircle(Circle):
+    """With a test function that all but touches zero at the top: it is negative for |u| < 1e-4."""
+
+    def test_functions(self, nodes):
+        return [TestFunction("mark", lambda node: node.x[0] ** 2 - 1e-8)]
+
+
 class NarrowS(Circle):
     """λ = u³ - u/100, whose folds lie at u = ±1/√300."""
 
@@ -69,6 +76,12 @@ def stepper(system, x=(1.0, 0.0), **options):
 def special(points):
     found = [point for point in points if point.bifurcation]
     return [p.bifurcation.kind for p in found], np.array([p.node.x for p in found])
+
+
+def test_two_zeros_that_cancel_at_a_turn_are_no_events_of_their_own():
+    kinds, places = special(list(stepper(ImperfectCircle())))
+    assert kinds == ["fold", "fold"]
+    assert places[:, 1] == pytest.approx([1, -1], abs=1e-8)
 
 
 def test_a_circle_has_two_folds_and_closes():
