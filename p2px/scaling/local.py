@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from p2px.continuation.control import CONTROL
 from p2px.linalg.eigen.slow import power_of_two
 from p2px.linalg.layout import Array
 from p2px.problem.equations import IDLE, Equations
@@ -65,12 +66,11 @@ def local_scaling(
     limits |= {
         n: b[1] - b[0] for n, b in extent.bounds.items() if b[0] is not None and b[1] is not None
     }
-    if along and limits[followed] < np.inf:
-        # Bounds that are decades away say nothing of the curve here.
+    if along and notes.checkpoint and notes.checkpoint.step < CONTROL.longest / _LOCALITY.growth:
+        # The curve forces short steps, so bounds that are decades away say nothing of it here.
         least = earlier.parameters.get(followed, np.inf) / _LOCALITY.fall
-        limits[followed] = min(
-            limits[followed], max(_LOCALITY.changed * abs(point[followed]), least)
-        )
+        local = max(_LOCALITY.changed * abs(point[followed]), least)
+        limits[followed] = min(limits[followed], local)
     floor = None if followed == IDLE else _floor_of_levels(extent, followed, point[followed])
     if floor is not None:
         limits[followed] = min(limits[followed], max(abs(point[followed]), floor))
