@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from p2px.continuation.control import CONTROL
+from p2px.continuation.domain import inward
 from p2px.linalg.eigen.slow import power_of_two
 from p2px.linalg.layout import Array
 from p2px.problem.equations import IDLE, Equations
@@ -66,11 +67,8 @@ def local_scaling(
     limits |= {
         n: b[1] - b[0] for n, b in extent.bounds.items() if b[0] is not None and b[1] is not None
     }
-    if along and notes.checkpoint and notes.checkpoint.step < CONTROL.longest / _LOCALITY.growth:
-        # The curve forces short steps, so bounds that are decades away say nothing of it here.
-        least = earlier.parameters.get(followed, np.inf) / _LOCALITY.fall
-        local = max(_LOCALITY.changed * abs(point[followed]), least)
-        limits[followed] = min(limits[followed], local)
+    if along:
+        limits[followed] = min(limits[followed], _range_of_bend(equations, point, extent))
     floor = None if followed == IDLE else _floor_of_levels(extent, followed, point[followed])
     if floor is not None:
         limits[followed] = min(limits[followed], max(abs(point[followed]), floor))
@@ -131,6 +129,21 @@ def differ(old: Scaling, new: Scaling) -> bool:
     pairs = [(old.rate, new.rate), (old.field, new.field)]
     pairs += [(old.parameters.get(name, 1.0), scale) for name, scale in new.parameters.items()]
     return any(max(a / b, b / a) > _LOCALITY.changed for a, b in pairs)
+
+
+def _range_of_bend(equations: Equations, point: Point, extent: Extent) -> float:
+    """A limit on the parameter's scale where the curve forces short steps, since bounds that are
+    decades away say nothing of it there. A power law at zero bends on every scale, and has none."""
+    notes, name = point._state.notes, equations.names[-1]
+    value, at_zero = abs(point[name]), np.append(equations.state_of(point)[:-1], 0.0)
+    if (
+        notes.checkpoint is None
+        or notes.checkpoint.step > CONTROL.longest / _LOCALITY.growth
+        or value < _LOCALITY.deepest * _range(extent, name, value)
+        or inward(equations.layout, equations.residual, at_zero)
+    ):
+        return np.inf
+    return max(_LOCALITY.changed * value, notes.scaling.parameters.get(name, 1.0) / _LOCALITY.fall)
 
 
 def _range(extent: Extent, name: str, value: float) -> float:
