@@ -264,7 +264,7 @@ def _with_factors(scaling: Scaling, sizes: Array, factors: Array) -> Scaling:
     old_sizes, old_factors = np.array(scaling.factors(len(sizes)))
     sizes, factors = old_sizes * sizes, old_factors / old_sizes * factors
     field = scaling.field * sizes.max()
-    sizes = np.ones(len(sizes)) if _spread(sizes) <= _BALANCING.alike else sizes
+    sizes = np.ones(len(sizes)) if _spread(sizes) < _BALANCING.alike else sizes
 
     def by_number(values: Array) -> dict[str, float]:
         rounded = map(power_of_two, values / values.max())
@@ -274,7 +274,7 @@ def _with_factors(scaling: Scaling, sizes: Array, factors: Array) -> Scaling:
         scaling,
         field=field,
         components=by_number(sizes),
-        equations=by_number(factors) if _spread(factors) > _BALANCING.alike**2 else {},
+        equations=by_number(factors) if _spread(factors) >= _BALANCING.alike**2 else {},
     )
 
 

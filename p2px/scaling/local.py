@@ -87,7 +87,8 @@ def local_scaling(
             floor, limits[followed] = value / _LOCALITY.fall, min(limits[followed], value)
 
     spans = {n: limits[n] for n in equations.names[len(equations.constrained) :] if n != IDLE}
-    tolerated = _LOCALITY.changed if along else 1.0
+    is_known = spans.keys() == {notes.parameter, notes.free_parameter} - {None} and not notes.origin
+    tolerated = _LOCALITY.changed if along or is_known else 1.0
     balance, extents = balance_and_extents(equations, y, meter.operator, spans, tolerated)
     # The slow modes may all lie in components that a parameter does not touch.
     limits |= {n: min(limits[n], max(extent, abs(point[n]))) for n, extent in extents.items()}
@@ -119,7 +120,11 @@ def local_scaling(
         for name in ranges.keys() & earlier.parameters.keys():
             least = min(earlier.parameters[name] / _LOCALITY.fall, abs(point[name]))
             ranges[name] = power_of_two(max(ranges[name], least))
-    return replace(scaling, parameters=ranges, floor=floor, drift=1.0), sketch
+    scaling = replace(scaling, parameters=ranges, floor=floor, drift=1.0)
+    # A run that is resumed at its first point must find the scales with which it began.
+    if is_known and not along and earlier.drift == 1 and not differ(earlier, scaling):
+        return earlier, sketch
+    return scaling, sketch
 
 
 def differ(old: Scaling, new: Scaling) -> bool:
