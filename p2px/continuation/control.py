@@ -7,6 +7,7 @@ after it is resumed.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from math import isfinite
 
 import numpy as np
 
@@ -53,6 +54,8 @@ class _StepControl:
     """Of the step: a larger correction may have led to another branch."""
     dodge: float = 0.8
     """By which a step that ends on an event is shortened, or one on a bound lengthened."""
+    doublings: int = 5
+    """Of a step that ends where a test function is lost in rounding, in the hope to get beyond."""
     reuse: float = 1e-4
     """A factorisation from so near a node is as good as one at it."""
     lags: float = 1e3
@@ -65,6 +68,10 @@ class _StepControl:
     """The distance between sweeps for far modes, in the system's own norm."""
     steps_between_sweeps: tuple[int, int] = (4, 16)
     """The fewest and the most, whatever the distance."""
+    leap: float = 64.0
+    """A test function that changes by so many times its size shows a feature within the step."""
+    foresight: float = 8.0
+    """A step speaks for at most so many of its own lengths ahead."""
     drift: float = 16.0
     """A part that has grown or shrunk so much since its scale was measured needs a new one."""
     negligible: float = 1e-4
@@ -101,6 +108,36 @@ def next_lengths(step: Step, planned: float, tried: float, detecting: bool) -> t
         return length, CONTROL.after_special_point * tried
     # A test function may turn round just behind its zero, so no step goes far past that.
     return length, on_ladder(max(2 * distance_to_next_zero(step), CONTROL.clear * planned))
+
+
+def has_leapt(step: Step) -> bool:
+    """Whether the equations are quite others at the step's end, however straight it seems.
+
+    It may then have cut across a loop that is small beside the scales. What persists in a very
+    short step is a kink or a pole, and has to be passed.
+    """
+    first, last = step.nodes[0], step.nodes[-1]
+    return step.length > CONTROL.on_bifurcation and any(
+        CONTROL.leap * min(abs(a), abs(b)) < abs(a - b) < np.inf
+        and CONTROL.leap * min(test.unit(first), test.unit(last)) < abs(a - b)
+        for test, a, b in step.at_ends
+        if not test.may_jump
+    )
+
+
+def lengths_to_change(step: Step) -> float:
+    """After how many such steps the tangent or a test function would have changed by half its size.
+
+    Scales are measured off the curve, one direction at a time. Next to a degenerate point the
+    changes cancel along the curve, so that only a step shows how far it is smooth.
+    """
+    first, last = step.nodes[0], step.nodes[-1]
+    changes = [step.norm.norm(last.tangent - first.tangent), 1 / (2 * CONTROL.foresight)]
+    for test, a, b in step.at_ends[1:]:
+        if not isfinite(a - b):
+            return 0.0
+        changes.append(abs(a - b) / max(min(abs(a), abs(b)), test.unit(last)))
+    return on_ladder(1 / (2 * max(changes)))
 
 
 def has_drifted(own: WeightedNorm, extremes: Array, sizes: Array) -> bool:

@@ -10,6 +10,7 @@ from collections import Counter
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from math import isfinite, isnan
 
 import numpy as np
 
@@ -48,6 +49,8 @@ class _Locating:
     """Of the width, in one step."""
     together: float = 1e-3
     """Of the width: how close a turn and the zero of a growth rate lie at a fold."""
+    parted: float = 4.0
+    """In widths: how far from the turn an imperfect pitchfork's zeros may lie."""
     square: float = 0.5
     """A test function that falls as a power of another so near 2 has a double zero."""
     dips: int = 4
@@ -66,13 +69,12 @@ def find_events(step: Step, resolution: float) -> list[Event]:
 
 def ends_on_event(step: Step, resolution: float) -> bool:
     """Whether the step ends too near a zero to be sure of its side, or within a multiple one."""
-    first, last = step.nodes
+    last = step.nodes[-1]
     crossed, pending = False, False
-    for test in step.test_functions():
-        a, b = test.value(first), test.value(last)
-        if np.isnan(b) and abs(a) > _LOCATING.zero * (test.key == TURN):
+    for test, a, b in step.at_ends:
+        if isnan(b) and abs(a) > _LOCATING.zero * (test.key == TURN):
             return True
-        if np.isfinite(a - b) and abs(b) < abs(a - b):
+        if isfinite(a - b) and abs(b) < abs(a - b):
             ahead = step.length * b / (a - b)
             if abs(ahead) < step.width / 4:
                 return True
@@ -81,18 +83,19 @@ def ends_on_event(step: Step, resolution: float) -> bool:
     return crossed and pending
 
 
+def ends_in_rounding(step: Step) -> bool:
+    """Whether a test function has sunk so low at the step's end that it has no sign there."""
+    first, last = step.nodes
+    return any(not abs(b) > t.error(last) and abs(a) > t.error(first) for t, a, b in step.at_ends)
+
+
 def distance_to_next_zero(step: Step) -> float:
     """How far ahead the first test function would vanish if it went on in a straight line.
 
     On the bent branch of a pitchfork, a growth rate only touches zero, where the parameter turns.
     A straight line falls short of that at every step, so such a rate is left out.
     """
-    first, last = step.nodes[0], step.nodes[-1]
-    ratios = {}
-    for test in step.test_functions():
-        a, b = test.value(first), test.value(last)
-        if np.isfinite(a) and a * b > 0 and abs(b) < abs(a):
-            ratios[test.key] = b / a
+    ratios = {t.key: b / a for t, a, b in step.at_ends if isfinite(a) and a and 0 < b / a < 1}
     turn = ratios.get(TURN, np.nan)
     crossing = [
         r for r in ratios.values() if not abs(np.log(r) / np.log(turn) - 2) < _LOCATING.square
@@ -144,8 +147,43 @@ class _EventSearch:
             elif not self._sample_a_dip(tests):
                 for jump in self._jumps:
                     warn_of_jump(jump.left)
-                return sorted(self._events, key=lambda event: event.node.s)
+                for turn in [event for event in self._events if event.turns]:
+                    self._close_pitchfork(turn)
+                events = [self._with_clear_sides(event, tests) for event in self._events]
+                return sorted(events, key=lambda event: event.node.s)
         raise ConvergenceError(f"The step holds more events than {_LOCATING.samples} samples part.")
+
+    def _close_pitchfork(self, turn: Event) -> None:
+        """Make one event of a turn and a test function that crosses zero and comes back there.
+
+        That is a pitchfork on its bent branch, where a growth rate should only touch zero. The
+        least imperfection, even rounding, parts it into a fold and a crossing.
+        """
+        step, node = self._step, turn.node
+        near = [
+            event
+            for event in self._events
+            if not event.turns
+            and abs(event.node.s - node.s) <= _LOCATING.parted * step.width
+            and step.norm.separation(node.x, event.node.x - node.x) <= self._resolution
+        ]
+        counts = Counter(test.key for event in (turn, *near) for test in event.vanishing)
+        twins = [event for event in near if any(counts[test.key] == 2 for test in event.vanishing)]
+        if not twins:
+            return
+        parts = sorted([turn, *twins], key=lambda event: event.node.s)
+        vanishing = [test for event in parts for test in event.vanishing if counts[test.key] != 2]
+        sides = parts[0].sides[0], parts[-1].sides[-1]
+        self._events = [event for event in self._events if event not in parts]
+        self._events.append(Event(twins[0].node if len(twins) == 1 else node, vanishing, sides))
+
+    def _with_clear_sides(self, event: Event, tests: list[TestFunction]) -> Event:
+        """The event, with the nearest samples at which no growth rate is lost in rounding."""
+        nodes, (left, right) = self._step.nodes, event.sides
+        signed = [t for t in tests[1:] if _has_sign(t, nodes[0]) and _has_sign(t, nodes[-1])]
+        clear = [node for node in nodes if all(_has_sign(test, node) for test in signed)]
+        before = [node for node in clear if node.s <= left.s]
+        return replace(event, sides=(before[-1], next(n for n in clear if n.s >= right.s)))
 
     def _work_on(self, bracket: _Bracket) -> None:
         """Narrow the bracket once, or if it is narrow enough, locate its zero."""
@@ -274,8 +312,9 @@ class _EventSearch:
                 break
             # Where two growth rates cross, the test function has a kink, and two secants disagree.
             shifts = search.corrections(value)
-            agree = abs(shifts[0] - shifts[1]) <= _LOCATING.accuracy
-            if abs(shifts[0]) <= test.slack(node) and agree and vanishes(node):
+            fineness = step.norm.fineness(node.x, node.tangent)
+            agree = abs(shifts[0] - shifts[1]) <= fineness * _LOCATING.accuracy
+            if abs(shifts[0]) <= fineness * test.slack(node) and agree and vanishes(node):
                 moved = step.interpolated(node.s + float(np.mean(shifts)))
                 return replace(moved, observation=node.observation)
             is_stuck = best is not None and abs(value) >= least and least <= test.error(best)
@@ -294,7 +333,7 @@ class _EventSearch:
         step, events = self._step, self._events
         taken = [node.s for node in (*step.nodes, *(event.node for event in events))]
         for test in tests:
-            nodes = [n for n in (*step.before, *step.nodes) if np.isfinite(test.value(n))]
+            nodes = [n for n in (*step.before, *step.nodes) if isfinite(test.value(n))]
             for trio in zip(nodes, nodes[1:], nodes[2:], strict=False):
                 s, crosses = _dip([node.s for node in trio], [test.value(node) for node in trio])
                 room = step.width * (_LOCATING.sign_only if crosses and not events else 1)
@@ -306,11 +345,15 @@ class _EventSearch:
         return False
 
 
+def _has_sign(test: TestFunction, node: Node) -> bool:
+    return abs(test.value(node)) > test.error(node)
+
+
 def _sign_changes(step: Step, test: TestFunction) -> Iterator[_Bracket]:
     values = [test.value(node) for node in step.nodes]
-    if np.isnan(values[0]) and step.before:  # the last step ended on the zero after all
+    if isnan(values[0]) and step.before:  # the last step ended on the zero after all
         values[0] = test.value(step.before[0])
-    signed = [(n, v > 0) for n, v in zip(step.nodes, values, strict=True) if not np.isnan(v)]
+    signed = [(n, v > 0) for n, v in zip(step.nodes, values, strict=True) if not isnan(v)]
     return (_Bracket(test, left, right) for (left, a), (right, b) in pairwise(signed) if a != b)
 
 
@@ -331,10 +374,10 @@ def _narrow(step: Step, s: float, left: Node, right: Node, bisect: bool) -> None
 def _dip(positions: list[float], values: list[float]) -> tuple[float, bool]:
     """The vertex of the parabola through three values of one sign, if it is near zero or past,
     and whether it is past."""
-    (p, q, r), (a, b, c) = positions, np.array(values) * np.sign(values[1])
+    (p, q, r), (a, b, c) = positions, (value if values[1] > 0 else -value for value in values)
     slope = (b - a) / (q - p)
     bend = ((c - b) / (r - q) - slope) / (r - p)
-    if min(a, c) <= 0 or bend <= 0:
+    if min(a, b, c) <= 0 or bend <= 0:
         return np.nan, False
     vertex = (p + q) / 2 - slope / (2 * bend)
     depth = a + (vertex - p) * (slope + bend * (vertex - q))

@@ -17,13 +17,15 @@ from p2px.continuation.control import (
     CONTROL,
     StepOptions,
     has_drifted,
+    has_leapt,
+    lengths_to_change,
     longest_step,
     next_lengths,
     on_ladder,
 )
 from p2px.continuation.corners import corner_ahead, past_corner
 from p2px.continuation.corrector import Corrector
-from p2px.continuation.events import ends_on_event, find_events, warn_of_jump
+from p2px.continuation.events import ends_in_rounding, ends_on_event, find_events, warn_of_jump
 from p2px.continuation.hermite import blur, curvature
 from p2px.continuation.levels import Level
 from p2px.continuation.predictor import Predictor
@@ -93,6 +95,11 @@ class Stepper:
         self._extremes = np.array(
             checkpoint.extremes or [self._own_norm.sizes(node.x).tolist()] * 2
         )
+        if checkpoint.steps and checkpoint.scales is None:  # they have just been measured
+            if options.fixed_norm and options.step is not None:
+                self._length = options.step / self._unit
+            self._widen_norm(node)
+            self.node = replace(node, tangent=self.corrector.norm.unit(node.tangent))
         self._steps_since_event = 0
         self._may_reuse = False
         """Whether the last linearisation, wherever it was, is safe for the next corrector."""
@@ -159,7 +166,8 @@ class Stepper:
             not any(each.is_singular for each in found) if found else len(step.nodes) == 2
         )
         self._length, self._limit = next_lengths(step, self._length, length, self._detecting)
-        return [*inner, self._move_to(last, step.nodes[-1], attempt.toward_sweep)]
+        ahead = lengths_to_change(step) if self._detecting and not self._options.fixed_norm else 0.0
+        return [*inner, self._move_to(last, step.nodes[-1], attempt.toward_sweep, ahead)]
 
     def _attempt_clear_of_events(self, length: float, is_retry: bool) -> tuple[_Attempt, float]:
         """An attempt that does not end on an event if that can be helped, and its length."""
@@ -176,6 +184,10 @@ class Stepper:
                 raise
             length /= CONTROL.dodge
             attempt, aim = self._attempt(length, _Aim.PAST_BOUND), _Aim.PAST_BOUND
+        if self._detecting and not attempt.is_on_bound and ends_in_rounding(attempt.step):
+            if beyond := self._attempt_beyond_rounding(length, aim):
+                return beyond
+            attempt = self._attempt(length, aim)
         for _ in range(2):
             if attempt.is_on_bound or not ends_on_event(attempt.step, self._options.resolution):
                 break
@@ -183,6 +195,23 @@ class Stepper:
             length *= CONTROL.dodge
             attempt = self._attempt(length, aim)
         return attempt, length
+
+    def _attempt_beyond_rounding(self, length: float, aim: _Aim) -> tuple[_Attempt, float] | None:
+        """A longer attempt at whose end every test function has a sign again, and its length.
+
+        Around a flat zero, as at a nearly degenerate pitchfork, a growth rate is lost in rounding
+        for some way. Steps that ended there would take the edges of that stretch for crossings.
+        """
+        self._ahead.clear()
+        with suppress(ConvergenceError):
+            for _ in range(CONTROL.doublings):
+                length *= 2
+                attempt = self._attempt(length, aim)
+                if not ends_in_rounding(attempt.step):
+                    return attempt, length
+                if attempt.is_on_bound:
+                    break
+        return None
 
     def _distance(self) -> float:
         return self._system.distance_to_bifurcation(self.node)
@@ -233,7 +262,10 @@ class Stepper:
             corrector.linearise(x, singular)
             tangent = corrector.tangent(x, predictor.row)
             end = replace(end, tangent=tangent, observation=system.observe(x, [node], purpose))
-        return _Attempt(Step(corrector, self._before, node, end), pinned, toward_sweep)
+        step = Step(corrector, self._before, node, end)
+        if self._detecting and edge is None and has_leapt(step):
+            raise ConvergenceError("The growth rates change too fast.")
+        return _Attempt(step, pinned, toward_sweep)
 
     def _guess(self, predictor: Predictor, length: float, aim: _Aim) -> tuple[Array, bool]:
         if aim is _Aim.PAST_BOUND:
@@ -305,7 +337,22 @@ class Stepper:
         before, nearest, after = map(self._system.distance_to_bifurcation, nodes)
         return nearest < min(before, after, CONTROL.clear / 2)
 
-    def _move_to(self, last: StepPoint, end: Node, toward_sweep: float) -> StepPoint:
+    def _widen_norm(self, end: Node, ahead: float = 0.0) -> Array:
+        """Let the scales hold the curve up to a node, and so many more steps like the one to it.
+        Returns the sizes of the node's parts."""
+        norm = self.corrector.norm
+        sizes = norm.sizes(end.x)
+        if not self._options.fixed_norm:
+            travelled = np.maximum(
+                norm.sizes(end.x - self._origin.x), ahead * norm.sizes(end.x - self.node.x)
+            )
+            norm = norm.adapted(self._own_norm.scales, sizes, travelled)
+            self.corrector = replace(self.corrector, norm=norm)
+        return sizes
+
+    def _move_to(
+        self, last: StepPoint, end: Node, toward_sweep: float, ahead: float = 0.0
+    ) -> StepPoint:
         """Go to the end of the step. Returns its last point, with a checkpoint if it is the end."""
         end = last.node if last.ends_step else end
         self._statistics.steps += 1
@@ -313,10 +360,8 @@ class Stepper:
         self._toward_sweep = toward_sweep
         if toward_sweep >= 1:
             self._toward_sweep = -self._system.sweep_delay(end)
-        norm, sizes = self.corrector.norm, self.corrector.norm.sizes(end.x)
-        if not self._options.fixed_norm:
-            norm = norm.adapted(self._own_norm.scales, sizes, end.x - self._origin.x)
-            self.corrector = replace(self.corrector, norm=norm)
+        sizes = self._widen_norm(end, ahead)
+        norm = self.corrector.norm
         before, self.node = (replace(n, tangent=norm.unit(n.tangent)) for n in (self.node, end))
         self._before, self._detecting = before if self._detecting else None, True
         is_stale = has_drifted(self._own_norm, self._extremes, sizes) and not self._ahead

@@ -23,7 +23,7 @@ from p2px.scaling.reach import reach
 
 @dataclass(frozen=True)
 class _Balancing:
-    alike: float = 16.0
+    alike: float = 4.0
     """Components within this factor of each other keep their scales: the measure is no finer."""
     harmless: float = 1024.0
     """An imbalance of the linear algebra below this costs three digits at most, and is left."""
@@ -93,19 +93,31 @@ def _with_linear_factors(scaling: Scaling, sizes: Array, factors: Array) -> Scal
 def natural_balance(
     equations: Equations, y: Array, operator: Shifted, spans: Mapping[str, float]
 ) -> Scaling:
-    """Factors with which each component matters as much as the others.
+    """Factors with which each component matters as much as the others."""
+    return balance_and_extents(equations, y, operator, spans)[0]
+
+
+def balance_and_extents(
+    equations: Equations,
+    y: Array,
+    operator: Shifted,
+    spans: Mapping[str, float],
+    tolerated: float = 1.0,
+) -> tuple[Scaling, dict[str, float]]:
+    """Those factors, and how far each parameter can go before some component's Jacobian is another.
 
     The state is moved along one smooth direction for each component, and along the branch, as far
     as the problem stays roughly linear. A component's scale is the most that it changes on the
     way. `spans` limit the changes of the parameters, and name those that vary. `operator` is
-    the Jacobian at y, shifted away from any critical mode.
+    the Jacobian at y, shifted away from any critical mode. An imbalance up to `tolerated` is left.
     """
     if equations.space.component_count == 1:
-        return equations.scaling
+        return equations.scaling, {}
     try:
-        return _Components(equations, y, operator).balance(spans)
+        components = _Components(equations, y, operator)
+        return components.balance(spans, max(tolerated, _BALANCING.alike)), components.extents
     except ConvergenceError:
-        return equations.scaling
+        return equations.scaling, {}
 
 
 class _Components:
@@ -134,8 +146,10 @@ class _Components:
         self._tests = padded(tests, len(equations.names))
         """Each component by itself, with a size of 1."""
         self._forces = self._jacobian_on_tests(y)
+        self.extents: dict[str, float] = {}
+        """The reach of each parameter along the branch, once `balance` has measured it."""
 
-    def balance(self, spans: Mapping[str, float]) -> Scaling:
+    def balance(self, spans: Mapping[str, float], tolerated: float) -> Scaling:
         equations, y, parts = self._equations, self._y, self._parts
         state = parts.sizes(y)
         guess = max(state.max(), equations.scaling.field) or 1.0
@@ -149,10 +163,12 @@ class _Components:
         for name, span in spans.items():
             slope = self._slope(name)
             extent = self._reach(slope, min(span, abs(equations.values(y)[name]) or 1.0), span)
+            self.extents[name] = extent
             moves += [extent * slope] if extent < np.inf else []
             linear[:0] = [] if extent < np.inf else [slope]
         sizes = np.max([state * (reaches == np.inf), *map(parts.sizes, moves)], axis=0)
-        # A component that the others drive only through a nonlinear term shows here alone.
+        # A component that the others drive only through a nonlinear term shows here alone. Half
+        # the moves stay clear of overflow, and give a quarter of a quadratic term.
         moved = (
             y
             + sum((padded(move[: equations.size], len(equations.names)) for move in moves), 0 * y)
@@ -161,7 +177,7 @@ class _Components:
         remainder = equations.residual(moved) - equations.residual(y)
         remainder -= equations.derivative(y, moved - y)
         if equations.layout.is_finite(remainder):
-            sizes = np.maximum(sizes, parts.sizes(self._solved(remainder)))
+            sizes = np.maximum(sizes, 4 * parts.sizes(self._solved(remainder)))
         else:
             moved = y
         for direction in [*linear, *linear]:
@@ -172,7 +188,7 @@ class _Components:
         scaling = equations.scaling
         if np.isfinite(reaches).any():
             scaling = replace(scaling, field=power_of_two(sizes.max()))
-        sizes = np.ones(len(sizes)) if _spread(sizes) <= _BALANCING.alike else sizes / sizes.max()
+        sizes = np.ones(len(sizes)) if _spread(sizes) <= tolerated else sizes / sizes.max()
         return _with_factors(scaling, sizes, self._equation_factors(sizes, moved))
 
     def _equation_factors(self, sizes: Array, moved: Array) -> Array:
@@ -248,7 +264,7 @@ def _with_factors(scaling: Scaling, sizes: Array, factors: Array) -> Scaling:
     old_sizes, old_factors = np.array(scaling.factors(len(sizes)))
     sizes, factors = old_sizes * sizes, old_factors / old_sizes * factors
     field = scaling.field * sizes.max()
-    sizes = np.ones(len(sizes)) if _spread(sizes) <= _BALANCING.alike else sizes
+    sizes = np.ones(len(sizes)) if _spread(sizes) < _BALANCING.alike else sizes
 
     def by_number(values: Array) -> dict[str, float]:
         rounded = map(power_of_two, values / values.max())
@@ -258,7 +274,7 @@ def _with_factors(scaling: Scaling, sizes: Array, factors: Array) -> Scaling:
         scaling,
         field=field,
         components=by_number(sizes),
-        equations=by_number(factors) if _spread(factors) > _BALANCING.alike else {},
+        equations=by_number(factors) if _spread(factors) >= _BALANCING.alike**2 else {},
     )
 
 
