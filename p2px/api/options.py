@@ -79,6 +79,8 @@ def checked(given: Mapping[str, Any], point: Point, parameter: str) -> Options:
         chosen["frequencies"] = (low or 0.0, high)
     options = Options(**{**chosen, "bounds": _bounds(chosen.get("bounds", {}), point, parameter)})
     _check_together(options)
+    if point.period is not None:
+        _check_for_orbits(options)
     return options
 
 
@@ -109,12 +111,27 @@ def _check_together(options: Options) -> None:
         raise ProblemError(
             f'stop must be a kind such as "fold", or a function of a point, not {options.stop!r}.'
         )
-    if not options.stability and (options.frequencies or options.stop == "hopf"):
-        raise ProblemError("Hopf points are not sought with stability=False. Leave it on.")
+    if not options.stability and (options.frequencies or options.stop in ("hopf", "torus")):
+        what = "Torus" if options.stop == "torus" else "Hopf"
+        raise ProblemError(f"{what} points are not sought with stability=False. Leave it on.")
     if options.adapt is not None and not isinstance(options.adapt, Adapt):
         raise ProblemError(
             f"adapt must be a p2px.Adapt(model, ...), not a {type(options.adapt).__name__}."
         )
+
+
+def _check_for_orbits(options: Options) -> None:
+    if options.adapt is not None:
+        raise ProblemError(
+            "adapt= is not supported for periodic orbits. Adapt the mesh to the Hopf point, with "
+            "p2px.adapt, and switch there."
+        )
+    if options.frequencies:
+        raise ProblemError(
+            "frequencies= is for steady states. On orbits, the whole unit circle is watched."
+        )
+    if options.predictors > 1:
+        raise ProblemError("predictors= is not supported for periodic orbits. Leave it out.")
 
 
 def _range(pair: Any, name: str) -> tuple[float | None, float | None]:

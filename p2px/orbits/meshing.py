@@ -1,0 +1,154 @@
+"""Keeping the time mesh fit for the orbit and for its Floquet modes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import cast
+
+import numpy as np
+
+from p2px.collocation.time_mesh import STAGES, TimeMesh
+from p2px.continuation.corrector import Corrector
+from p2px.continuation.system import Node, Purpose, StalledError
+from p2px.linalg.layout import Array
+from p2px.orbits.system import OrbitSystem
+
+
+@dataclass(frozen=True)
+class _Fitness:
+    """Paces are those of `time_mesh.pace`."""
+
+    most: float = 0.8
+    """A step in time then errs by 2e-7, in the few intervals that are as fast."""
+    renew: float = 0.7
+    """Above this, the next step along the branch would probably pass the limit."""
+    aim: float = 0.55
+    """Of a new mesh, which then lasts for some steps."""
+    wasteful: float = 1.5
+    """A mesh with so many times the intervals that are needed is renewed too."""
+    trivial: float = 1e-5
+    """The error allowed in the trivial multiplier: a tenth of what is promised of the others."""
+    gain: float = 0.5
+    """A finer mesh must reduce that error to this part, or else the mesh is not its cause."""
+    refinements: int = 12
+    """Each at least halves the intervals at a front, which are then 4,000 times shorter."""
+    intervals: int = 2000
+    """An orbit that needs more has a kink, or noise."""
+
+
+FITNESS = _Fitness()
+
+
+@dataclass(frozen=True)
+class Meshed:
+    """An observed node, with the corrector for its time mesh."""
+
+    corrector: Corrector
+    node: Node
+
+    @property
+    def system(self) -> OrbitSystem:
+        """The corrector's."""
+        return cast(OrbitSystem, self.corrector.system)
+
+    def on(self, mesh: TimeMesh, *, fixed: bool = False) -> "Meshed":
+        """The orbit on another mesh: across the branch, or with a `fixed` parameter."""
+        old, node = self.system, self.node
+        corrector = corrector_on(self.corrector, mesh)
+        system = cast(OrbitSystem, corrector.system)
+        x, tangent = (system.resampled(each, old.mesh) for each in (node.x, node.tangent))
+        row, singular = corrector.norm.weights * tangent, old.is_singular(node)
+        system.anchor(x)
+        corrector.linearise(x, singular)
+        solution = corrector.correct(x, system.layout.unit(-1) if fixed else row, factorisations=6)
+        solution[-1] = x[-1] if fixed else solution[-1]
+        return observed(corrector, solution, row, singular)
+
+    def fitted(self, *, fixed: bool = False) -> "Meshed":
+        """The orbit on a mesh that is fine enough: this one, if it is."""
+        current = self
+        for _ in range(FITNESS.refinements):
+            if (mesh := finer_mesh(current.system, [current.node])) is None:
+                return current
+            coarse, current = current.node, current.on(mesh, fixed=fixed)
+            judge_trivial(current.system, [coarse], [current.node])
+        raise unresolved()
+
+
+def corrector_on(corrector: Corrector, mesh: TimeMesh) -> Corrector:
+    """One with the same scales for another time mesh. The old one loses its linearisation."""
+    corrector.forget()
+    old = cast(OrbitSystem, corrector.system)
+    old.release()
+    system = old.on(mesh)
+    return Corrector(system, system.norm().rescaled(corrector.norm.scales), corrector.tolerance)
+
+
+def observed(corrector: Corrector, x: Array, row: Array, singular: bool = False) -> Meshed:
+    """A solution with its multipliers, and with its tangent on the side of `row`."""
+    corrector.system.anchor(x)
+    corrector.linearise(x, singular)
+    seen = corrector.system.observe(x, [], Purpose.START)
+    return Meshed(corrector, Node(x, corrector.tangent(x, row), seen))
+
+
+def finer_mesh(system: OrbitSystem, nodes: Sequence[Node]) -> TimeMesh | None:
+    """If the mesh is too coarse for one of these orbits, one that is nowhere coarser."""
+    paces = _paces(system, nodes)
+    if paces.max() <= FITNESS.most:
+        return None
+    mesh = system.mesh.equidistributed(np.maximum(paces, FITNESS.aim), FITNESS.aim)
+    if len(mesh) > FITNESS.intervals:
+        raise unresolved()
+    return mesh
+
+
+def next_mesh(system: OrbitSystem, node: Node) -> TimeMesh | None:
+    """The mesh for the step from an orbit, if the present one will not do or is wasteful."""
+    paces = _paces(system, [node])
+    mesh = system.mesh.equidistributed(paces, FITNESS.aim)
+    is_wasteful = len(system.mesh) > FITNESS.wasteful * len(mesh)
+    return mesh if paces.max() > FITNESS.renew or is_wasteful else None
+
+
+def judge_trivial(system: OrbitSystem, coarse: Sequence[Node], fine: Sequence[Node]) -> None:
+    """Warn, and refine for it no more, if a finer mesh has not mended the trivial multiplier."""
+    before, after = (max(n.observation.trivial_error for n in each) for each in (coarse, fine))
+    is_resolved = max(np.max(node.observation.paces) for node in coarse) <= FITNESS.most
+    if is_resolved and after > max(FITNESS.trivial, FITNESS.gain * before):
+        system.carried.trusts_trivial = False
+        system.monitor.say(
+            "trivial",
+            f"The trivial multiplier is off by {after:.1e}, and a finer time mesh does not help. "
+            "The other multipliers may be as wrong, and the unstable counts leave out those that "
+            "are within ten times that of the unit circle. G may have a kink along the orbit.",
+        )
+
+
+def unresolved() -> StalledError:
+    """The error for an orbit that no mesh fits."""
+    return StalledError(
+        "No time mesh resolves the orbit. G may have a kink or a jump along it, which a smooth "
+        "function could replace."
+    )
+
+
+def carried_along(before: Node | None, old: Meshed, new: Meshed) -> Node | None:
+    """The end of the step before, on a new mesh. It moves as the node has, since a difference
+    between the two meshes would be magnified by the predictor."""
+    if before is None:
+        return None
+    change, tangent = (
+        new.system.resampled(each, old.system.mesh)
+        for each in (before.x - old.node.x, before.tangent - old.node.tangent)
+    )
+    return replace(before, x=new.node.x + change, tangent=new.node.tangent + tangent)
+
+
+def _paces(system: OrbitSystem, nodes: Sequence[Node]) -> Array:
+    """The largest in each interval, raised alike if the trivial multiplier asks for that."""
+    paces = np.max([node.observation.paces for node in nodes], axis=0)
+    error = max(node.observation.trivial_error for node in nodes)
+    if error > FITNESS.gain * FITNESS.trivial and system.carried.trusts_trivial:
+        needed = FITNESS.most * (error / FITNESS.trivial) ** (1 / (2 * STAGES - 1))
+        paces = paces * max(needed / paces.max(), 1.0)
+    return np.asarray(paces)
