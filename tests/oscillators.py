@@ -2,16 +2,17 @@
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from models import constants, follow, interval, unknown
 from ufl import dx, grad, inner
 
 import p2px
 
 
-def reacting(rates, components, diffusion=1.0, cells=2, **values):
+def reacting(rates, components, diffusion=1.0, cells=2, degree=1, **values):
     """w_t = diffusion w'' + rates(*w, **parameters) on (0, 1). Uniform orbits obey the ODE."""
     domain = interval(cells)
-    _, w, test = unknown(domain, 1, components)
+    _, w, test = unknown(domain, degree, components)
     parameters = constants(domain, **values)
     reaction = ufl.as_vector(rates(*w, **parameters))
     G = (diffusion * inner(grad(w), grad(test)) - inner(reaction, test)) * dx
@@ -70,12 +71,98 @@ def langford():
 
 def van_der_pol():
     """A Hopf point at μ = 0, and relaxation oscillations for large μ."""
-    return reacting(lambda u, v, mu: [mu * u - u**3 / 3 - v, u], 2, 0.01, cells=1, mu=-0.3)
+    return reacting(lambda u, v, mu: [mu * u - u**3 / 3 - v, u], 2, 0.01, 1, 6, mu=-0.3)
 
 
 def saddle_node_on_circle():
     """A_t = A'' + (1 - |A|²)A + i(ω - v)A, whose period is 2π/√(ω² - 1)."""
     return reacting(lambda u, v, omega: times(1 - u**2 - v**2, omega - v, u, v), 2, omega=2.0)
+
+
+def between_hopf_points():
+    """Orbits with |A|² = r(1 - r) and the period 2π/(1 + r) join the Hopf points at 0 and 1."""
+    return reacting(lambda u, v, r: times(r * (1 - r) - u**2 - v**2, 1 + r, u, v), 2, r=-0.1)
+
+
+def isola():
+    """Orbits with |A|² = 2 ± √(1 - r²), whose period is 2π/|A|²."""
+
+    def rates(u, v, r):
+        square = u**2 + v**2
+        return times((1 - r**2 - (square - 2) ** 2) / 8, square, u, v)
+
+    return reacting(rates, 2, r=0.3)
+
+
+def with_saddle(k):
+    """An orbit of period 2π drives w, whose uniform mode has the multiplier exp(2πk)."""
+
+    def rates(u, v, w, r, k):
+        return [*times(r - u**2 - v**2, 1, u, v), k * w + u**2]
+
+    return reacting(rates, 3, diffusion=2.0, r=-0.1, k=k)
+
+
+def with_twist():
+    """An orbit with |A|² = r and the period 2π. The mode (p, q) turns by half a turn in each, and
+    has the multiplier -exp(2π(|A|² - a|A|⁴ - 0.2)) along the orbit, which is -1 where r - ar² = 0.2."""
+
+    def rates(u, v, p, q, r, a):
+        square = u**2 + v**2
+        # In a frame that turns at half the speed, p and q grow at `along` and decay at 1.
+        along = square - a * square**2 - 0.2
+        mean, half = (along - 1) / 2 - p**2 - q**2, (along + 1) / 2 / ufl.sqrt(square + 1e-30)
+        twist = [half * (u * p + v * q), half * (v * p - u * q)]
+        turning = times(mean, 0.5, p, q)
+        return [*times(r - square, 1, u, v), turning[0] + twist[0], turning[1] + twist[1]]
+
+    return reacting(rates, 4, cells=1, r=0.2, a=1.0)
+
+
+def constrained(cells=4):
+    """μ holds the mean of w at 0, so that it is the mean of |A|² + u. Then A has the orbit
+    |A|² = r, of period 2π/(1 + r), with the multiplier exp(-2rT)."""
+    domain = interval(cells)
+    _, z, test = unknown(domain, 1, 3)
+    parameters = constants(domain, r=-0.1, mu=0.0)
+    (r, mu), (u, v, w) = parameters.values(), z
+    rates = ufl.as_vector([*times(r - (mu - u), 1 + mu - u, u, v), u**2 + v**2 + u - mu])
+    G = (inner(grad(z), grad(test)) - inner(rates, test)) * dx
+    return p2px.Problem(G, z, parameters=parameters, constraints={"mu": w * dx})
+
+
+def modulated_wave():
+    """On a ring, a uniform orbit with |A|² = r and the period 2π modulates the speed of the wave
+    B = √3 exp(ix), whose mean is s = -(0.3 + r)."""
+    domain = interval(6, (0, 2 * np.pi))
+    _, z, test = unknown(domain, 5, 4)
+    parameters = constants(domain, r=-0.1, s=-0.3)
+    (r, s), (u, v, p, q) = parameters.values(), z
+    square = u**2 + v**2
+    rates = [*times(r - square, 1, u, v), *times(4 - p**2 - q**2, 0.3 + square + u / 2, p, q)]
+    G = (inner(grad(z), grad(test)) - inner(ufl.as_vector(rates) + s * z.dx(0), test)) * dx
+    z.interpolate(lambda x: 3**0.5 * np.array([0 * x[0], 0 * x[0], np.cos(x[0]), np.sin(x[0])]))
+    phase = {"s": p2px.Phase(z.dx(0))}
+    return p2px.Problem(G, z, parameters=parameters, constraints=phase, periodic="x")
+
+
+def quintic_in_units(time, first, second, parameter, factors):
+    """`quintic`, with these units of time, of u, of v and of r, and with factors on its equations."""
+    domain = interval(2)
+    V, z, test = unknown(domain, 1, 2)
+    parameters = constants(domain, r=-0.1 / parameter)
+    numbers = [time, first, second, parameter, *factors]
+    time, first, second, parameter, f, g = (fem.Constant(domain, float(n)) for n in numbers)
+
+    def plain(w):
+        return ufl.as_vector([first * w[0], second * w[1]])
+
+    w, weighted = plain(z), ufl.as_vector([f * test[0], g * test[1]])
+    square = inner(w, w)
+    rates = times(parameter * parameters["r"] + square - square**2, 1 + square / 2, w[0], w[1])
+    G = (inner(grad(w), grad(weighted)) - inner(ufl.as_vector(rates), weighted)) * dx
+    mass = inner(plain(ufl.TrialFunction(V)), weighted) / time * dx
+    return p2px.Problem(G, z, parameters=parameters, mass=mass)
 
 
 def first_orbit(problem, parameter, bounds, guess=None):

@@ -183,8 +183,8 @@ class Monodromy:
         raise ConvergenceError("The linear system of the orbit does not converge.")
 
     def _tested(self, rows: Array, paths: Array) -> Array:
-        flat = [each.reshape(len(each), each[0].size) for each in (rows, paths)]
-        products: Array = self.layout.dot(*flat)
+        rows, paths = (each.reshape(len(each), each[0].size) for each in (rows, paths))
+        products: Array = self.layout.sum(rows @ paths.T)
         return products
 
     def _beyond(self, basis: Array, vectors: Array) -> Array:

@@ -12,8 +12,8 @@ from p2px.orbits import outputs
 from p2px.orbits.first_order import FirstOrder
 from p2px.orbits.stability import OrbitStability
 from p2px.orbits.system import OrbitSystem
-from p2px.problem.equations import IDLE
-from p2px.results.notes import Notes, OrbitNotes
+from p2px.problem.equations import IDLE, Equations
+from p2px.results.notes import Notes, OrbitNotes, Scaling
 from p2px.results.point import Point, State
 from p2px.results.slices import PERIOD, slice_names
 from p2px.stability.monitor import StabilityMonitor
@@ -72,6 +72,7 @@ def point_of(
         outputs=outputs.series(equations, states),
         constrained={name: states[:, index].tolist() for index, name in constrained},
         constrained_tangent={name: directions[:, index].tolist() for index, name in constrained},
+        force=_force(equations, states[-1]),
         watched=None if seen.values is None else [[v.real, v.imag] for v in seen.values.tolist()],
         next_edges=None if next_mesh is None else next_mesh.edges.tolist(),
     )
@@ -121,6 +122,12 @@ def _stability(
         count = len(critical) // (2 if bifurcation.kind == "torus" else 1)
         fields |= {"kind": bifurcation.kind, "multiplicity": max(count, 1)}
     return fields
+
+
+def _force(equations: Equations, state: Array) -> float:
+    """In the user's own units."""
+    with equations.rescaled(Scaling()) as plain:
+        return plain.residual_norm(plain.state(equations.full(state), equations.values(state)))
 
 
 def _residual(system: OrbitSystem, x: Array) -> float:

@@ -30,6 +30,8 @@ class _Leaving:
     """In scaled arclength, tried in turn. The critical multiplier is their square away from 1."""
     straight: float = 0.97
     """The least cosine between a start's tangent and the way back to the point."""
+    critical: float = 0.1
+    """A start is near enough if its critical multiplier has moved no farther from 1."""
     doublings: int = 5
     """Of a mesh that hides some of the unstable modes of a Hopf point."""
     purifications: int = 4
@@ -137,7 +139,7 @@ def _start(point: Point, system: OrbitSystem, x: Array, kernel: Array) -> Meshed
         except ConvergenceError as error:
             failure = f" {error}"
             continue
-        if not _excess(point, reached):
+        if system.carried.distance <= _LEAVING.critical and not _excess(point, reached):
             return reached
     if reached is None:
         raise ConvergenceError(f"No orbit is found next to {_named(point)}.{failure}")

@@ -61,6 +61,8 @@ class OrbitNotes:
     """The parameters that constraints determine at each time."""
     constrained_tangent: Mapping[str, Sequence[float]]
     """Their change along the tangent."""
+    force: float
+    """The Euclidean norm of G at phase 0, by which a saved orbit knows its problem."""
     watched: Sequence[Sequence[float]] | None = None
     """The real and imaginary part of each multiplier that was monitored."""
     next_edges: Sequence[float] | None = None

@@ -33,8 +33,8 @@ _CHECKPOINT = {
     "toward_sweep": "unsurveyed",
 }
 _ORBIT = {
-    name: name
-    for name in ("edges", "outputs", "constrained", "constrained_tangent", "watched", "next_edges")
+    **{name: name for name in ("edges", "next_edges", "outputs", "force", "watched")},
+    **{name: name for name in ("constrained", "constrained_tangent")},
 }
 
 
