@@ -1,5 +1,7 @@
 """Problems whose periodic orbits are known. All have no flux at the ends, and A = u + iv."""
 
+from mpi4py import MPI  # noqa: F401, DOLFINx needs it first
+
 import numpy as np
 import ufl
 from dolfinx import fem
