@@ -172,3 +172,9 @@ def first_orbit(problem, parameter, bounds, guess=None):
     steady = follow(p2px.solve(problem, guess), parameter, bounds=bounds, stop="hopf")
     [start] = p2px.switch(steady[-1])
     return start
+
+
+def orbit_near(problem, state, duration, **options):
+    """The orbit on which the motion from a uniform state settles."""
+    motion = p2px.integrate(problem, duration, start=state, tol=1e-3, progress=False)
+    return p2px.periodic_orbit(motion, **options)

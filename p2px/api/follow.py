@@ -94,7 +94,9 @@ def track(point: Point, parameter: str, **options: Unpack[Given]) -> Branch:
 def settings_for(point: Point, parameter: str, given: Mapping[str, Any], verb: str) -> RunSettings:
     """The settings for a call of one of these verbs, after all checks."""
     point = a_solution(point, verb, orbit=verb in ("follow", "steps"))
-    options = checked(given, point if point.period is None else an_oscillation(point, verb), parameter)
+    options = checked(
+        given, point if point.period is None else an_oscillation(point, verb), parameter
+    )
     if verb != "track":
         return RunSettings("regular", parameter, None, options, Statistics())
     kind, notes = restart.curve_kind(point), point._state.notes
@@ -167,7 +169,9 @@ def _run(settings: RunSettings, point: Point) -> Run | _Ended:
     if not may_start(problem._space.comm, folder):
         return _Ended([point], settings, "interrupted")
     if folder is not None and options.resume:
-        first = partial(first_point if point.period is None else orbit_segment.first_orbit, settings, point)
+        first = partial(
+            first_point if point.period is None else orbit_segment.first_orbit, settings, point
+        )
         header = settings.header()
         call = Call(folder, "branch", header, problem, first, options.progress, options.adapt)
         saved = earlier(call)

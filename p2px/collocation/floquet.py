@@ -12,7 +12,6 @@ import numpy as np
 
 from p2px.collocation.monodromy import Monodromy, cyclic
 from p2px.collocation.time_mesh import STAGES, legendre_squares, pace
-from p2px.errors import ConvergenceError
 from p2px.linalg.layout import TINY, Array
 
 
@@ -30,8 +29,10 @@ class _Floquet:
     """Random vectors that look for modes which the last orbit did not have."""
     depth: int = 3
     """Periods through which they are followed. An unstable mode gains 8 on the unwatched ones."""
-    spare: int = 2
+    spare: int = 4
     """Modes that are handed on to the next orbit beside those that matter."""
+    pessimism: float = 3.0
+    """By which the error that crude paths leave in a mode overrates that of its multiplier."""
     largest: int = 300
     """Vectors in the space, beside five for each multiplier that is asked for."""
     real: float = 1e-7
@@ -91,50 +92,89 @@ class Ritz:
         rest: Array = last @ monodromy.outside(monodromy.segments[-1].ends)
         return rest
 
+    def inexactness(self, number: int) -> Array:
+        """The relative error that the paths of the basis leave in the first modes."""
+        errors = np.zeros(number)
+        for segment, coordinates in zip(self._monodromy.segments, self.coordinates, strict=True):
+            sizes = np.abs(coordinates[:number])
+            shares = sizes / np.maximum(np.linalg.norm(sizes, axis=1, keepdims=True), TINY)
+            errors = np.maximum(errors, np.linalg.norm(shares * segment.errors, axis=1))
+        return errors
+
+    def starts(self, number: int) -> Array:
+        """Real vectors at phase 0 that span the first modes, and a few more."""
+        number = _with_partner(self.values, number + _FLOQUET.spare)
+        modes = self.coordinates[0][:number] @ self._monodromy.segments[0].basis
+        return _real_parts(self.values[:number], modes)
+
 
 def first_starts(random: Callable[[int], Array], last: Array | None, recorded: int) -> Array:
-    """The vectors with which to begin a `Monodromy`. The last of them are random probes."""
+    """The vectors with which to begin a `Monodromy`: the last orbit's modes, and random ones."""
     known = [] if last is None else list(last)
     fresh = max(recorded + _FLOQUET.spare - len(known), 0) + _FLOQUET.probes
     return np.array([*known, *map(random, range(fresh))])
 
 
-def multipliers(monodromy: Monodromy, random: Callable[[int], Array], recorded: int) -> Multipliers:
+def multipliers(
+    monodromy: Monodromy, random: Callable[[int], Array], recorded: int
+) -> Multipliers | None:
     """All that are near the unit circle or outside it, and at least `recorded` if there are so
-    many. `random` gives a vector for each seed. Collective."""
+    many. `random` gives a vector for each seed. None if they do not converge. Collective.
+
+    A vector that only corrects a mode weighs little in it, so its path may be crude. If a mode
+    turns out to rest on crude paths, the search begins again from the modes, without any.
+    """
+    if (found := _converged(monodromy, random, recorded, monodromy.stages.crude)) is None:
+        return None
+    ritz, errors = found
+    values = ritz.values[: len(errors)]
+    allowed = _FLOQUET.pessimism * _tolerances(values, recorded, monodromy.stages.accuracy)
+    if (ritz.inexactness(len(errors)) * np.maximum(np.abs(values), 1.0) > allowed).any():
+        monodromy.restart(first_starts(random, ritz.starts(len(errors)), recorded))
+        if (found := _converged(monodromy, random, recorded, monodromy.stages.accuracy)) is None:
+            return None
+        ritz, errors = found
+    paces = np.zeros(len(monodromy.stages.steps))
+    for index, (value, error) in enumerate(zip(ritz.values, errors, strict=False)):
+        if value.imag >= 0 and (index < recorded or abs(value) > _FLOQUET.watched):
+            paces = np.maximum(paces, _paces(monodromy, ritz, index, error))
+    values = ritz.values[: len(errors)]
+    return Multipliers(values, ritz.starts(len(errors)), _trivial_error(monodromy), paces)
+
+
+def _converged(
+    monodromy: Monodromy, random: Callable[[int], Array], recorded: int, crudest: float
+) -> tuple[Ritz, Array] | None:
+    """Block Arnoldi. Returns the eigenpairs, and the residuals of those that matter."""
     layout, weights, skip = monodromy.layout, monodromy.weights, len(monodromy.neutral[0])
-    first, seeds = monodromy.segments[0], count(1000)
+    first, accuracy, seeds = monodromy.segments[0], monodromy.stages.accuracy, count(1000)
     # The first probes are in the space, and the ends of all its vectors hold their images.
     probes = _images(monodromy, np.array([random(seed) for seed in range(_FLOQUET.probes)]))
-    depth, known = 1, None
+    depth, copies = 1, None
     while len(first.basis) < _FLOQUET.largest + 5 * recorded:
         ritz = Ritz(monodromy, skip)
-        moduli = np.abs(ritz.values)
-        watched = int(np.count_nonzero(moduli > _FLOQUET.watched))
-        number = _with_partner(ritz.values, max(watched + 1, recorded))
-        residuals = ritz.residuals(number)
+        watched = int(np.count_nonzero(np.abs(ritz.values) > _FLOQUET.watched))
+        values = ritz.values[: _with_partner(ritz.values, max(watched + 1, recorded))]
+        residuals = ritz.residuals(len(values))
         errors = layout.norm(residuals, weights)
-        is_open = errors > _tolerances(moduli[:number], recorded, monodromy.stages.accuracy)
-        wanted = [*_real_parts(ritz.values[:number][is_open], residuals[is_open])]
-        known = _multiplicities(ritz.values[:number]) if known is None else known
+        excess = errors / _tolerances(values, recorded, accuracy)
+        wanted = [*_real_parts(values[excess > 1], residuals[excess > 1])]
+        copies = _most_copies(values) if copies is None else copies
         if depth >= _FLOQUET.depth and not wanted:
             # A probe brings in one copy of a multiple multiplier, so a gain calls for more.
-            found = _multiplicities(ritz.values[:number])
-            if found < known + _FLOQUET.probes and number >= recorded:
-                return _result(monodromy, ritz, errors, max(watched, recorded))
+            if _most_copies(values) < copies + _FLOQUET.probes and len(values) >= recorded:
+                return ritz, errors
             probes = np.array([random(next(seeds)) for _ in range(_FLOQUET.probes)])
-            depth, known = 0, found
+            depth, copies = 0, _most_copies(values)
         fresh = monodromy.outside(probes) if depth < _FLOQUET.depth else probes[:0]
         # The error of the neutral solutions has to be in the space, to be judged.
         strays = monodromy.outside(_images(monodromy, first.basis[:skip]))
-        strays = strays[(layout.norm(strays, weights) > monodromy.stages.accuracy) & (depth == 1)]
-        if not monodromy.extend(np.vstack([*wanted, fresh, strays])):
-            return _result(monodromy, ritz, errors, max(watched, recorded))  # it is invariant
+        strays = strays[(layout.norm(strays, weights) > accuracy) & (depth == 1)]
+        needed = np.clip(1 / (_FLOQUET.pessimism * excess.max(initial=1.0)), accuracy, crudest)
+        if not monodromy.extend(np.vstack([*wanted, fresh, strays]), float(needed)):
+            return ritz, errors  # the space is invariant
         probes, depth = _images(monodromy, fresh), depth + 1
-    raise ConvergenceError(
-        f"The Floquet multipliers do not converge in a space of {len(first.basis)} vectors. Very "
-        "many of them may lie near the unit circle."
-    )
+    return None
 
 
 def modes_at_start(monodromy: Monodromy, values: Array) -> Array:
@@ -165,14 +205,15 @@ def _with_partner(values: Array, number: int) -> int:
     return number + int(0 < number < len(values) and values[number - 1].imag > 0)
 
 
-def _multiplicities(values: Array) -> int:
+def _most_copies(values: Array) -> int:
     """The most copies of one multiplier that is not negligible."""
     values = values[np.abs(values) > _FLOQUET.share]
     is_copy = np.abs(values[:, None] - values) < _FLOQUET.share * np.abs(values)
     return int(is_copy.sum(axis=1).max(initial=0))
 
 
-def _tolerances(moduli: Array, recorded: int, accuracy: float) -> Array:
+def _tolerances(values: Array, recorded: int, accuracy: float) -> Array:
+    moduli, recorded = np.abs(values), _with_partner(values, recorded)
     sizes = np.maximum(moduli, 1.0)
     distances = np.abs(moduli - 1) / sizes
     shares = np.where(distances < _FLOQUET.critical, accuracy, _FLOQUET.share * distances)
@@ -184,21 +225,6 @@ def _tolerances(moduli: Array, recorded: int, accuracy: float) -> Array:
 def _real_parts(values: Array, vectors: Array) -> Array:
     """Real vectors with the same span. Rounding may make a pair of a double real multiplier."""
     return np.where(values.imag[:, None] < 0, vectors.imag, vectors.real + vectors.imag)
-
-
-def _result(monodromy: Monodromy, ritz: Ritz, errors: Array, resolved: int) -> Multipliers:
-    number = _with_partner(ritz.values, len(errors) + _FLOQUET.spare)
-    modes = ritz.coordinates[0][:number] @ monodromy.segments[0].basis
-    paces = np.zeros(len(monodromy.stages.steps))
-    for index, error in enumerate(errors[:resolved]):
-        if ritz.values[index].imag >= 0:
-            paces = np.maximum(paces, _paces(monodromy, ritz, index, error))
-    return Multipliers(
-        ritz.values[: len(errors)],
-        _real_parts(ritz.values[:number], modes),
-        _trivial_error(monodromy),
-        paces,
-    )
 
 
 def _paces(monodromy: Monodromy, ritz: Ritz, index: int, error: float) -> Array:

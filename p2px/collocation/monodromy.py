@@ -49,11 +49,14 @@ class Segment:
         self.ends: Array = np.empty((0, size))
         self.paths: list[Array] = []
         """In the blocks in which they came, since they are too large to be copied."""
+        self.errors: Array = np.empty(0)
+        """The relative error of each path."""
 
-    def add(self, starts: Array, paths: Array, ends: Array) -> None:
+    def add(self, starts: Array, paths: Array, ends: Array, error: float) -> None:
         """Take in further vectors."""
         self.basis, self.ends = np.vstack([self.basis, starts]), np.vstack([self.ends, ends])
         self.paths.append(paths)
+        self.errors = np.append(self.errors, np.full(len(starts), error))
 
     def path(self, coordinates: Array) -> Array:
         """The slices that follow from a real combination of the basis."""
@@ -78,7 +81,12 @@ class Monodromy:
 
     def __init__(self, stages: Stages, weights: Array, neutral: Array, starts: Array) -> None:
         self.stages, self.weights, self.layout = stages, weights, stages.pattern.layout
-        self._has_future = weights > 0
+        self._has_future, self._neutral_slices = weights > 0, neutral
+        self.restart(starts)
+
+    def restart(self, starts: Array) -> None:
+        """Replace the space by that of the neutral solutions and these vectors."""
+        neutral, weights, stages = self._neutral_slices, self.weights, self.stages
         self.segments: list[Segment] = []
         self.neutral: list[Array] = []
         """The neutral solutions at the start of each segment."""
@@ -95,7 +103,7 @@ class Monodromy:
             last = first + paths.shape[1] // STAGES
             starts = paths[:, -1] * self._has_future
             self.segments.append(Segment(range(first, last), self.layout.size))
-            self.segments[-1].add(block, paths, starts)
+            self.segments[-1].add(block, paths, starts, stages.accuracy)
             first = last
 
     def coordinates(self, index: int, vectors: Array) -> Array:
@@ -113,7 +121,7 @@ class Monodromy:
         """For each segment, the coordinates of its ends in the next one's basis, row by row."""
         return [self.coordinates(k + 1, each.ends) for k, each in enumerate(self.segments)]
 
-    def extend(self, starts: Array) -> int:
+    def extend(self, starts: Array, accuracy: float) -> int:
         """Add vectors at phase 0 to the space. Returns how many of them were new."""
         added = 0
         for index, segment in enumerate(self.segments):
@@ -121,9 +129,9 @@ class Monodromy:
             if not len(block):
                 break
             added = added if index else len(block)
-            paths = self._across(segment, block, None, self.stages.accuracy)
+            paths = self._across(segment, block, None, accuracy)
             starts = paths[:, -1] * self._has_future
-            segment.add(block, paths, starts)
+            segment.add(block, paths, starts, accuracy)
         return added
 
     def forced(self, forcing: Array, accuracy: float) -> Forced:
@@ -173,10 +181,12 @@ class Monodromy:
             matrix = np.block([[np.diag(diagonal) - cycle, pushes.T], [lower, border]])
             solution = _solved(matrix, np.append(jumps[0], targets))
             *parts, numbers = np.split(solution, np.cumsum([len(s.basis) for s in self.segments]))
-            end = right.jumps[0][0] - numbers @ columns.jumps[0] + parts[-1] @ self.segments[-1].ends
+            end = (
+                right.jumps[0][0] - numbers @ columns.jumps[0] + parts[-1] @ self.segments[-1].ends
+            )
             gap = self.outside(end[None])
             error, size = self.layout.norm(np.vstack([gap, end]), self.weights)
-            if not error > accuracy * size or not self.extend(gap):
+            if not error > accuracy * size or not self.extend(gap, accuracy):
                 paths = [each.path(part) for each, part in zip(self.segments, parts, strict=True)]
                 slices = right.paths[0] - np.tensordot(numbers, columns.paths, 1)
                 return slices + np.concatenate(paths), numbers

@@ -51,7 +51,9 @@ class Stages(ABC):
     """Solves for the stages of each interval. All methods are collective."""
 
     accuracy: float
-    """The relative error with which it is economical to make a step."""
+    """The relative error of the best step that is worth its cost."""
+    crude: float
+    """That of a step which an outer iteration makes up for, or whose result weighs little."""
 
     def __init__(self, pattern: Pattern, statistics: Statistics) -> None:
         self.pattern = pattern
@@ -82,7 +84,7 @@ def stages_for(pattern: Pattern, options: SolverOptions, statistics: Statistics)
 class CoupledStages(Stages):
     """For a small problem: every rank factorises the whole matrix of the five stages."""
 
-    accuracy = 1e-10
+    accuracy, crude = 1e-10, 1e-9
 
     def __init__(self, pattern: Pattern, statistics: Statistics) -> None:
         super().__init__(pattern, statistics)
@@ -137,7 +139,7 @@ class IteratedStages(Stages):
     which takes five solves, one after another.
     """
 
-    accuracy = 1e-6
+    accuracy, crude = 1e-6, 2e-2
 
     def __init__(self, pattern: Pattern, statistics: Statistics, options: SolverOptions) -> None:
         super().__init__(pattern, statistics)

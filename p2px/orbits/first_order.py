@@ -94,7 +94,9 @@ class FirstOrder:
 
     def random(self, seed: int) -> Array:
         """A slice of the field's size that is the same on any number of ranks."""
-        return padded(self.equations.space.random(seed), self._border) * self.equations.scaling.field
+        return (
+            padded(self.equations.space.random(seed), self._border) * self.equations.scaling.field
+        )
 
     def forces(self, slices: Array, numbers: Array) -> Array:
         """F."""

@@ -17,11 +17,11 @@ from p2px.orbits.system import OrbitSystem
 class _Fitness:
     """Paces are those of `time_mesh.pace`."""
 
-    most: float = 0.8
-    """A step in time then errs by 2e-7, in the few intervals that are as fast."""
-    renew: float = 0.7
+    most: float = 1.0
+    """A step in time then errs by 2e-6, in the few intervals that are as fast."""
+    renew: float = 0.8
     """Above this, the next step along the branch would probably pass the limit."""
-    aim: float = 0.55
+    aim: float = 0.62
     """Of a new mesh, which then lasts for some steps."""
     wasteful: float = 1.5
     """A mesh with so many times the intervals that are needed is renewed too."""
@@ -31,6 +31,8 @@ class _Fitness:
     """A finer mesh must reduce that error to this part, or else the mesh is not its cause."""
     refinements: int = 12
     """Each at least halves the intervals at a front, which are then 4,000 times shorter."""
+    factorisations: int = 6
+    """For Newton's method on a new mesh, if the old one was far too coarse."""
     intervals: int = 2000
     """An orbit that needs more has a kink, or noise."""
 
@@ -50,18 +52,28 @@ class Meshed:
         """The corrector's."""
         return cast(OrbitSystem, self.corrector.system)
 
-    def on(self, mesh: TimeMesh, *, fixed: bool = False) -> "Meshed":
-        """The orbit on another mesh: across the branch, or with a `fixed` parameter."""
+    def carried(self, mesh: TimeMesh, *, fixed: bool = False) -> "Meshed":
+        """The orbit on another mesh, corrected across the branch or at a `fixed` parameter.
+
+        It keeps its tangent and its multipliers, which is enough to step on from it.
+        """
         old, node = self.system, self.node
         corrector = corrector_on(self.corrector, mesh)
-        system = cast(OrbitSystem, corrector.system)
+        system, norm = cast(OrbitSystem, corrector.system), corrector.norm
         x, tangent = (system.resampled(each, old.mesh) for each in (node.x, node.tangent))
-        row, singular = corrector.norm.weights * tangent, old.is_singular(node)
+        row = system.layout.unit(-1) if fixed else norm.weights * tangent
         system.anchor(x)
-        corrector.linearise(x, singular)
-        solution = corrector.correct(x, system.layout.unit(-1) if fixed else row, factorisations=6)
+        corrector.linearise(x, old.is_singular(node))
+        solution = corrector.correct(x, row, FITNESS.factorisations)
         solution[-1] = x[-1] if fixed else solution[-1]
-        return observed(corrector, solution, row, singular)
+        return Meshed(corrector, Node(solution, norm.unit(tangent), node.observation))
+
+    def on(self, mesh: TimeMesh, *, fixed: bool = False) -> "Meshed":
+        """The orbit `carried` to another mesh, with the tangent and multipliers that it has there."""
+        moved = self.carried(mesh, fixed=fixed)
+        corrector, node = moved.corrector, moved.node
+        row = corrector.norm.weights * node.tangent
+        return observed(corrector, node.x, row, moved.system.is_singular(node))
 
     def fitted(self, *, fixed: bool = False) -> "Meshed":
         """The orbit on a mesh that is fine enough: this one, if it is."""
@@ -139,9 +151,9 @@ def carried_along(before: Node | None, old: Meshed, new: Meshed) -> Node | None:
         return None
     change, tangent = (
         new.system.resampled(each, old.system.mesh)
-        for each in (before.x - old.node.x, before.tangent - old.node.tangent)
+        for each in (before.x - old.node.x, before.tangent)
     )
-    return replace(before, x=new.node.x + change, tangent=new.node.tangent + tangent)
+    return replace(before, x=new.node.x + change, tangent=tangent)
 
 
 def _paces(system: OrbitSystem, nodes: Sequence[Node]) -> Array:

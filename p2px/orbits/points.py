@@ -43,7 +43,9 @@ def tangent_of(system: OrbitSystem, orbit: Point) -> Array | None:
     notes = orbit._state.notes
     if notes.parameter != system.names[-1]:
         return None
-    return _joined(system, orbit, "tangent", [notes.parameter_parts["tangent"][name] for name in system.names])
+    return _joined(
+        system, orbit, "tangent", [notes.parameter_parts["tangent"][name] for name in system.names]
+    )
 
 
 def stored_node(system: OrbitSystem, orbit: Point) -> Node:

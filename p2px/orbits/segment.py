@@ -76,7 +76,9 @@ def _onward(settings: RunSettings, origin: Point, ends: Sequence[Point]) -> Poin
     with dynamics_at(last, settings.parameter, settings.statistics) as dynamics:
         corrector = _corrector(dynamics, settings.options, last)
         if checkpoint.scales is not None:
-            corrector = replace(corrector, norm=corrector.norm.rescaled(np.array(checkpoint.scales)))
+            corrector = replace(
+                corrector, norm=corrector.norm.rescaled(np.array(checkpoint.scales))
+            )
         here = Meshed(corrector, Node(np.empty(0), np.empty(0)))
         node = stored_node(here.system, last)
         _checked_solution(corrector, node.x, node.tangent, False)

@@ -72,6 +72,7 @@ def settled_orbit(
         closed = states[1:] - np.outer(mesh.phases, states[-1] - states[0])
         guess = np.append(closed, [period, *speeds, 0.0])
         system = OrbitSystem(dynamics, StabilityMonitor(eigenvalues=recorded), mesh, period)
+        system.measure_speeds(guess)
         try:
             here = _converged(Corrector(system, system.norm(), tol), guess)
         except ConvergenceError as error:

@@ -22,9 +22,8 @@ from p2px.orbits.points import notes_of, point_of, unknowns_of
 from p2px.results.point import Point
 from p2px.results.slices import PERIOD
 
-# In scaled arclength: how far from an orbit its Jacobians may be taken. The trivial multiplier errs
-# by that over the amplitude.
-_LAG = 3e-8
+# Of the amplitude: how far from an orbit its Jacobians may be taken. The multipliers err as much.
+_LAG = 3e-6
 _STEPS_TO_CLOSE = 3  # no loop is shorter
 
 
@@ -44,7 +43,7 @@ class OrbitSteps:
     ) -> None:
         self._settings, self._origin, self._last = settings, origin, last
         self._here, self._before = here, before
-        self._options = replace(settings.options.for_stepper(settings.parameter), lag=_LAG)
+        self._options = settings.options.for_stepper(settings.parameter)
         given, unit = self._options.step, here.corrector.norm.scales[-1]
         first = Checkpoint() if given is None else Checkpoint(step=given / unit)
         self._checkpoint = last._state.notes.checkpoint or first
@@ -109,10 +108,11 @@ class OrbitSteps:
         if checkpoint.steps >= _STEPS_TO_CLOSE and self._origin.kind == "regular":
             levels.append(Level(name, self._origin[name]))
         limit = min(checkpoint.limit or np.inf, ends.longest_step(here))
+        lag = _LAG * min(here.corrector.norm.norm(here.system.oscillation(here.node.x)), 1.0)
         origin = here.system.resampled(self._first_x, self._first_mesh)
         return Stepper(
             here.corrector,
-            replace(options, levels=levels, max_steps=checkpoint.steps + 1),
+            replace(options, levels=levels, lag=lag, max_steps=checkpoint.steps + 1),
             self._settings.statistics,
             here.node,
             origin=Node(origin, np.zeros(len(origin))),
@@ -122,7 +122,7 @@ class OrbitSteps:
         )
 
     def _move_to(self, mesh: TimeMesh) -> None:
-        old, self._here = self._here, self._here.on(mesh)
+        old, self._here = self._here, self._here.carried(mesh)
         self._before = meshing.carried_along(self._before, old, self._here)
 
     def _is_origin(self, each: StepPoint) -> bool:

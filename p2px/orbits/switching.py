@@ -126,6 +126,7 @@ def _kernel(system: OrbitSystem, x: Array, tangent: Array) -> Array:
 def _start(point: Point, system: OrbitSystem, x: Array, kernel: Array) -> Meshed:
     """The first solution along the kernel that nothing but the branch separates from the point."""
     reached, failure = None, ""
+    system.measure_speeds(x)
     for distance in _LEAVING.distances:
         corrector = Corrector(system, system.norm())
         norm = corrector.norm
@@ -139,7 +140,9 @@ def _start(point: Point, system: OrbitSystem, x: Array, kernel: Array) -> Meshed
         except ConvergenceError as error:
             failure = f" {error}"
             continue
-        if system.carried.distance <= _LEAVING.critical and not _excess(point, reached):
+        values = reached.node.observation.values
+        is_near = values is None or np.abs(values - 1).min(initial=1.0) <= _LEAVING.critical
+        if is_near and not _excess(point, reached):
             return reached
     if reached is None:
         raise ConvergenceError(f"No orbit is found next to {_named(point)}.{failure}")

@@ -20,6 +20,7 @@ from p2px.collocation.time_mesh import TimeMesh, legendre_squares, pace
 from p2px.continuation.norm import Part, WeightedNorm
 from p2px.continuation.system import Bifurcation, Event, Node, Purpose, System, TestFunction
 from p2px.errors import ConvergenceError
+from p2px.linalg.eigen.slow import power_of_two
 from p2px.linalg.layout import TINY, Array, Layout
 from p2px.orbits import outputs, stability
 from p2px.orbits.first_order import FirstOrder
@@ -30,14 +31,15 @@ from p2px.stability.monitor import StabilityMonitor
 
 @dataclass(frozen=True)
 class _Orbit:
-    loose: float = 100.0
-    """Times the error of a step in time: that of a solve, which the corrector makes up for."""
-    near_singular: float = 0.01
-    """With a multiplier so near to 1, a solve magnifies its error, and gets the full accuracy."""
+    margin: float = 3.0
+    """A solve divides its error by a multiplier's distance from 1. The result stays so many times
+    below the solution."""
+    columns: float = 0.1
+    """Of a solve's error: that of the responses to the period and the numbers, which serve many."""
     shift: float = 1e-3
     """Of the multipliers, at a special point. Three digits are lost, and iteration regains them."""
     least_error: float = 1e-8
-    """Of a multiplier: the Jacobians lag behind the solution by about so much."""
+    """Of a multiplier, on a good time mesh. The trivial one may be exact by symmetry."""
     standstill: float = 1e-7
     """Of the amplitude: a smaller movement within an interval is blurred by the solver's error."""
     repeats: float = 1e-3
@@ -58,6 +60,9 @@ class _Linearised:
     monodromy: Monodromy
     responses: Forced
     """To the columns."""
+    multipliers: floquet.Multipliers | None
+    accuracy: float
+    """Of a solve."""
     shift: float
 
 
@@ -67,8 +72,6 @@ class Carried:
 
     starts: Array | None = None
     """The last Floquet modes."""
-    distance: float = np.inf
-    """That of the last multipliers from 1."""
     step_nodes: Sequence[Node] = field(default_factory=list)
     trusts_trivial: bool = True
     """False once a finer mesh has failed to mend the trivial multiplier."""
@@ -91,6 +94,13 @@ class OrbitSystem(System):
         other = copy(self)
         other._use(mesh)
         return other
+
+    def measure_speeds(self, x: Array) -> None:
+        """Give each `Phase`'s speed the scale at which it moves the state as fast as time would."""
+        slices, period, numbers = self.split(x)
+        motions = self.dynamics.generators(slices, numbers)
+        for name, motion in zip(self.dynamics.speeds, motions, strict=True):
+            self.scales[name] = power_of_two(2 * np.pi / period / self.size(motion))
 
     def release(self) -> None:
         """Free the memory of the last linearisation."""
@@ -178,13 +188,22 @@ class OrbitSystem(System):
         ]
         jacobians, stages = dynamics.jacobians(slices, numbers), dynamics.stages
         stages.update(period * self.mesh.widths, jacobians, dynamics.mass, dynamics.weights)
-        starts = floquet.first_starts(dynamics.random, self.carried.starts, self.monitor.eigenvalues)
+        recorded, shift = self.monitor.eigenvalues, _ORBIT.shift * singular
+        starts = floquet.first_starts(dynamics.random, self.carried.starts, recorded)
         neutral = self._directions if x is self._anchor else self._neutral(x)
         monodromy = Monodromy(stages, dynamics.dynamic_weights, neutral, starts)
-        responses = monodromy.forced(np.array(columns), stages.accuracy)
-        shift = _ORBIT.shift * singular
-        self._linearised = _Linearised(x, jacobians, np.array(columns), monodromy, responses, shift)
-        return max(shift, _ORBIT.loose * stages.accuracy)
+        # The multipliers come first, since their space leaves little for the solves to add.
+        found = floquet.multipliers(monodromy, dynamics.random, recorded)
+        distance = 0.0
+        if found is not None:
+            self.carried.starts, distance = found.starts, np.abs(found.values - 1).min(initial=1.0)
+        accuracy = float(np.clip(distance / _ORBIT.margin, stages.accuracy, stages.crude))
+        forcing = np.array(columns)
+        responses = monodromy.forced(forcing, max(_ORBIT.columns * accuracy, stages.accuracy))
+        self._linearised = _Linearised(
+            x, jacobians, forcing, monodromy, responses, found, accuracy, shift
+        )
+        return max(shift, min(accuracy / max(distance, accuracy), 1.0))
 
     @property
     def monodromy(self) -> Monodromy:
@@ -198,18 +217,16 @@ class OrbitSystem(System):
             return np.array([self.solve(each, row) for each in right])
         last, size = self._linearised, self.layout.size
         assert last is not None
-        accuracy = self.dynamics.stages.accuracy
-        accuracy *= _ORBIT.loose if self.carried.distance > _ORBIT.near_singular else 1.0
         forcing = right[:size].reshape(1, *self._shape)
         if self.layout.sum(np.count_nonzero(forcing)):
-            forced = last.monodromy.forced(forcing, accuracy)
+            forced = last.monodromy.forced(forcing, last.accuracy)
         else:  # as for a tangent
             forced = Forced(forcing, [0 * forcing[:, 0]] * len(last.monodromy.segments))
         rows = np.vstack([self._rows, row[:size]]).reshape(self.layout.tail, *self._shape)
         corner = np.zeros((self.layout.tail,) * 2)
         corner[-1] = row[size:]
         slices, numbers = last.monodromy.solve(
-            forced, last.responses, rows, corner, right[size:], accuracy, last.shift
+            forced, last.responses, rows, corner, right[size:], last.accuracy, last.shift
         )
         return np.append(slices, numbers)
 
@@ -250,18 +267,14 @@ class OrbitSystem(System):
         self, x: Array, near: Sequence[Node], purpose: Purpose, begun: Any = None
     ) -> OrbitStability:
         """See `System`."""
-        try:
-            found = floquet.multipliers(
-                self.monodromy, self.dynamics.random, self.monitor.eigenvalues
-            )
-        except ConvergenceError as error:
+        assert self._linearised is not None
+        if (found := self._linearised.multipliers) is None:
             self.monitor.say(
                 "multipliers",
-                f"Some unstable counts are unknown, and special points may be missed. {error}",
+                "Some unstable counts are unknown, and special points may be missed, since the "
+                "Floquet multipliers do not converge. Very many may lie near the unit circle.",
             )
             return OrbitStability(None, paces=self.paces(x))
-        self.carried.starts = found.starts
-        self.carried.distance = float(np.abs(found.values - 1).min(initial=np.inf))
         error = max(found.trivial_error, self.dynamics.stages.accuracy, _ORBIT.least_error)
         paces = np.maximum(self.paces(x), found.paces)
         return OrbitStability(found.values, error, found.trivial_error, paces)
