@@ -43,7 +43,7 @@ def a_solution(point: Any, verb: str, *, orbit: bool = False) -> Point:
     if point.period is not None and not orbit:
         raise ProblemError(
             f"{verb} takes steady states only, and this point is a periodic orbit. Orbits work "
-            "with follow, steps, switch and spectrum."
+            "with follow, steps, switch, spectrum and transfer."
         )
     return point
 

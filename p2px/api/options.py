@@ -1,7 +1,7 @@
 """The options of `follow`, `steps`, `track` and `explore`."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from os import PathLike
 from typing import Any, Literal, TypedDict
 
@@ -16,6 +16,7 @@ from p2px.driver.settings import Options
 from p2px.driver.starting import lies_between
 from p2px.errors import ProblemError, unknown_name
 from p2px.results.point import KINDS, Point
+from p2px.results.slices import PERIOD
 
 Range = Sequence[float | None]
 
@@ -118,6 +119,16 @@ def _check_together(options: Options) -> None:
         raise ProblemError(
             f"adapt must be a p2px.Adapt(model, ...), not a {type(options.adapt).__name__}."
         )
+
+
+def for_orbits(options: Options, periods: Any) -> Options:
+    """The options for a diagram's orbits, given those for its steady states."""
+    if not options.stability:
+        raise ProblemError("orbits=True needs Hopf points, which stability=False does not seek.")
+    bounds = {} if periods is None else {PERIOD: _range(periods, f"The bounds of {PERIOD!r}")}
+    options = replace(options, bounds=options.bounds | bounds, frequencies=None, predictors=1)
+    _check_for_orbits(options)
+    return options
 
 
 def _check_for_orbits(options: Options) -> None:

@@ -12,7 +12,6 @@ from p2px.driver.correcting import converge
 from p2px.errors import ConvergenceError, UnboundedError
 from p2px.linalg.layout import Array
 from p2px.orbits.meshing import Meshed
-from p2px.orbits.outputs import least
 from p2px.orbits.points import point_of
 from p2px.orbits.stability import OrbitStability
 from p2px.orbits.system import OrbitSystem
@@ -34,8 +33,6 @@ class _Ends:
     """Nearer than this, the orbits' equations are too close to singular."""
     foreseen: float = 0.3
     """Of the way to it: by how much the Hopf point may differ from what the tangent predicts."""
-    same: float = 1e-4
-    """Of the amplitude and of the period: orbits that differ less are one."""
     settled: float = 1e-5
     """Of its range: the parameter's change while the period or the amplitude grows e-fold. The time
     mesh blurs it a hundred times below that."""
@@ -79,26 +76,6 @@ def hopf_end(here: Meshed, last: Point, levels: Sequence[Level]) -> Point | None
     if abs(end[here.system.names[-1]] - predicted) <= allowed and is_alike and is_clear:
         return end
     return end if distance <= _ENDS.nearest else None
-
-
-def passes_through(system: OrbitSystem, x: Array, state: Array, period: float) -> bool:
-    """Whether an orbit is the one with this period that has this slice, at whichever phase."""
-    slices, own, _ = system.split(x)
-    if abs(own - period) > _ENDS.same * period:
-        return False
-    return gap_to(system, slices, state) <= _ENDS.same * system.amplitude(x)
-
-
-def gap_to(system: OrbitSystem, slices: Array, state: Array) -> float:
-    """How near an orbit comes to a state, in the field's scale."""
-    dynamics, gaps = system.dynamics, slices - state
-    products = dynamics.layout.dot(gaps * dynamics.dynamic_weights, gaps)
-
-    def square(phase: float) -> float:
-        indices, weights = system.mesh.stencil(phase)
-        return float(weights @ products[np.ix_(indices, indices)] @ weights)
-
-    return float(np.sqrt(max(least(system.mesh, products.diagonal(), square), 0.0)))
 
 
 def require_bounded(

@@ -10,7 +10,7 @@ from p2px.collocation.time_mesh import STAGES, TimeMesh
 from p2px.continuation.corrector import Corrector
 from p2px.continuation.system import Node, Purpose, StalledError
 from p2px.linalg.layout import Array
-from p2px.orbits.system import OrbitSystem
+from p2px.orbits.system import TRIVIAL_ERROR, OrbitSystem
 
 
 @dataclass(frozen=True)
@@ -25,19 +25,20 @@ class _Fitness:
     """Of a new mesh, which then lasts for some steps."""
     wasteful: float = 1.5
     """A mesh with so many times the intervals that are needed is renewed too."""
-    trivial: float = 1e-5
-    """The error allowed in the trivial multiplier: a tenth of what is promised of the others."""
     gain: float = 0.5
-    """A finer mesh must reduce that error to this part, or else the mesh is not its cause."""
+    """A finer mesh must reduce the trivial multiplier's error to this part, or else the mesh is not its cause."""
     refinements: int = 12
     """Each at least halves the intervals at a front, which are then 4,000 times shorter."""
-    factorisations: int = 6
-    """For Newton's method on a new mesh, if the old one was far too coarse."""
+    factorisations: int = 12
+    """For Newton's method from a poor guess, such as the orbit on a mesh that was too coarse."""
+    alike: float = 4.0
+    """A solution whose amplitude differs by more from that of such a guess is another orbit."""
     intervals: int = 2000
     """An orbit that needs more has a kink, or noise."""
 
 
 FITNESS = _Fitness()
+_PROMISED = 1e-4  # the error of a multiplier
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ class Meshed:
         row = system.layout.unit(-1) if fixed else norm.weights * tangent
         system.anchor(x)
         corrector.linearise(x, old.is_singular(node))
-        solution = corrector.correct(x, row, FITNESS.factorisations)
+        solution = newton(corrector, x, row)
         solution[-1] = x[-1] if fixed else solution[-1]
         return Meshed(corrector, Node(solution, norm.unit(tangent), node.observation))
 
@@ -93,6 +94,16 @@ def corrector_on(corrector: Corrector, mesh: TimeMesh) -> Corrector:
     old.release()
     system = old.on(mesh)
     return Corrector(system, system.norm().rescaled(corrector.norm.scales), corrector.tolerance)
+
+
+def newton(corrector: Corrector, guess: Array, row: Array) -> Array:
+    """The orbit near a poor guess. A steady state solves the equations too, and is refused."""
+    system = cast(OrbitSystem, corrector.system)
+    system.anchor(guess)
+    x = corrector.correct(guess, row, FITNESS.factorisations)
+    if not 1 / FITNESS.alike < system.amplitude(x) / system.amplitude(guess) < FITNESS.alike:
+        raise ConvergenceError("Newton's method leads to quite another amplitude.")
+    return x.copy()
 
 
 def observed(corrector: Corrector, x: Array, row: Array, singular: bool = False) -> Meshed:
@@ -126,8 +137,9 @@ def judge_trivial(system: OrbitSystem, coarse: Sequence[Node], fine: Sequence[No
     """Warn, and refine for it no more, if a finer mesh has not mended the trivial multiplier."""
     before, after = (max(n.observation.trivial_error for n in each) for each in (coarse, fine))
     is_resolved = max(np.max(node.observation.paces) for node in coarse) <= FITNESS.most
-    if is_resolved and after > max(FITNESS.trivial, FITNESS.gain * before):
+    if is_resolved and after > max(TRIVIAL_ERROR, FITNESS.gain * before):
         system.carried.trusts_trivial = False
+    if after > _PROMISED and not system.carried.trusts_trivial:
         system.monitor.say(
             "trivial",
             f"The trivial multiplier is off by {after:.1e}, and a finer time mesh does not help. "
@@ -160,7 +172,7 @@ def _paces(system: OrbitSystem, nodes: Sequence[Node]) -> Array:
     """The largest in each interval, raised alike if the trivial multiplier asks for that."""
     paces = np.max([node.observation.paces for node in nodes], axis=0)
     error = max(node.observation.trivial_error for node in nodes)
-    if error > FITNESS.gain * FITNESS.trivial and system.carried.trusts_trivial:
-        needed = FITNESS.most * (error / FITNESS.trivial) ** (1 / (2 * STAGES - 1))
+    if error > FITNESS.gain * TRIVIAL_ERROR and system.carried.trusts_trivial:
+        needed = FITNESS.most * (error / TRIVIAL_ERROR) ** (1 / (2 * STAGES - 1))
         paces = paces * max(needed / paces.max(), 1.0)
     return np.asarray(paces)

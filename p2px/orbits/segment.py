@@ -45,7 +45,7 @@ def first_orbit(settings: RunSettings, start: Point) -> Point:
 
 
 def _from_start(settings: RunSettings, start: Point, backward: bool) -> Points:
-    start = _with_scales(settings, _within_levels(settings, start))
+    start = _with_scales(settings, within_levels(start, settings))
     with dynamics_at(start, settings.parameter, settings.statistics) as dynamics:
         here = _start_node(_corrector(dynamics, settings.options, start), start)
         corrector, node = here.corrector, here.node
@@ -100,7 +100,7 @@ def _corrector(dynamics: FirstOrder, options: Options, orbit: Point) -> Correcto
     return Corrector(system, norm, options.tol)
 
 
-def _within_levels(settings: RunSettings, start: Point) -> Point:
+def within_levels(start: Point, settings: RunSettings) -> Point:
     """A start from `switch`, taken back to the first level that lies before it."""
     notes, options = start._state.notes, settings.options
     if notes.origin is None or notes.parameter != settings.parameter:

@@ -21,6 +21,7 @@ from p2px.orbits.recurrence import returns
 from p2px.orbits.system import OrbitSystem
 from p2px.problem.equations import IDLE, Equations
 from p2px.results.point import Point, with_notes
+from p2px.results.slices import PERIOD
 from p2px.results.trajectory import Trajectory
 from p2px.scaling.local import local_scaling
 from p2px.stability.monitor import StabilityMonitor
@@ -47,10 +48,8 @@ class _Settling:
     """Of the field's scale: a smaller motion is the error of the time stepper."""
     per_interval: int = 6
     """Steps of the time stepper in an interval of the first time mesh."""
-    factorisations: int = 12
-    """For Newton's method."""
-    alike: float = 4.0
-    """An orbit whose amplitude differs by more from the motion's is not the one it settles on."""
+    laps: int = 8
+    """The most times that an orbit may go round before the motion first seems to return."""
 
 
 _SETTLING = _Settling()
@@ -74,7 +73,7 @@ def settled_orbit(
         system = OrbitSystem(dynamics, StabilityMonitor(eigenvalues=recorded), mesh, period)
         system.measure_speeds(guess)
         try:
-            here = _converged(Corrector(system, system.norm(), tol), guess)
+            here = _converged(system, guess, tol)
         except ConvergenceError as error:
             raise ConvergenceError(
                 f"No periodic orbit is found near the trajectory's end, where the period seems to "
@@ -127,19 +126,27 @@ def _last_cycle(
             "trajectory's end. Integrate for longer, or give period=."
         )
     phases = (motion["t"] - times[found.frame]) / period
-    steps = TimeMesh([0.0, *phases[(0 < phases) & (phases < 1)], 1.0])
+    steps = TimeMesh([0.0, *phases[(phases > 0) & (phases < 1)], 1.0])
     mesh = steps.equidistributed(np.ones(len(steps)), _SETTLING.per_interval)
     return frames[found.frame], period, mesh
 
 
-def _converged(corrector: Corrector, guess: Array) -> meshing.Meshed:
-    system, fixed = corrector.system, corrector.system.layout.unit(-1)
-    system.anchor(guess)
-    x = corrector.correct(guess, fixed, _SETTLING.factorisations)
-    assert isinstance(system, OrbitSystem)
-    if not 1 / _SETTLING.alike < system.amplitude(x) / system.amplitude(guess) < _SETTLING.alike:
-        raise ConvergenceError("Newton's method leads to quite another amplitude.")
+def _converged(system: OrbitSystem, guess: Array, tol: float) -> meshing.Meshed:
+    corrector, fixed = Corrector(system, system.norm(), tol), system.layout.unit(-1)
+    x = meshing.newton(corrector, guess, fixed)
+    # A transient that alternates comes back nearer after two periods than after one.
+    for laps in range(_SETTLING.laps, 1, -1):
+        if system.repeats(x, laps):
+            (slices, period, numbers), edges = system.split(x), laps * system.mesh.edges
+            steps = TimeMesh([*edges[edges < 1], 1.0])
+            mesh = steps.equidistributed(np.ones(len(steps)), 1.0)
+            lap = np.append(
+                system.mesh.sample(slices, mesh.phases / laps), [period / laps, *numbers]
+            )
+            once = system.on(mesh)
+            once.scales[PERIOD] = period / laps
+            return _converged(once, lap, tol)
     here = meshing.observed(corrector, x, fixed)
-    if (mesh := meshing.next_mesh(system, here.node)) is not None:
-        here = here.on(mesh, fixed=True)
+    if (renewed := meshing.next_mesh(system, here.node)) is not None:
+        here = here.on(renewed, fixed=True)
     return here.fitted(fixed=True)

@@ -9,8 +9,7 @@ from p2px.continuation.corrector import Corrector
 from p2px.errors import ConvergenceError
 from p2px.orbits import meshing
 from p2px.orbits.first_order import dynamics_at
-from p2px.orbits.points import system_of, unknowns_of
-from p2px.orbits.points import tangent_of
+from p2px.orbits.points import system_of, tangent_of, unknowns_of
 from p2px.problem.equations import IDLE
 from p2px.results.point import Point
 from p2px.results.spectrum import Spectrum
@@ -36,4 +35,4 @@ def floquet_modes(orbit: Point, count: int) -> Spectrum:
             directions = dynamics.states(np.array([turned.real, turned.imag]), 0 * numbers)
             parts = [equations.full_direction(state, each) for each in directions]
             arrays.append((parts[0] + 1j * parts[1]) / (hypot(*map(equations.l2_norm, parts)) or 1))
-        return Spectrum(values[:count].copy(), equations.space, arrays)
+        return Spectrum(values[:count].copy(), equations.space, arrays, _of_orbit=True)

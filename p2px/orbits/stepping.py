@@ -17,13 +17,14 @@ from p2px.continuation.stepper import Stepper
 from p2px.continuation.system import Node
 from p2px.driver.settings import RunSettings
 from p2px.orbits import ends, meshing
+from p2px.orbits.comparing import passes_through
 from p2px.orbits.meshing import Meshed
 from p2px.orbits.points import notes_of, point_of, unknowns_of
 from p2px.results.point import Point
 from p2px.results.slices import PERIOD
 
-# Of the amplitude: how far from an orbit its Jacobians may be taken. The multipliers err as much.
-_LAG = 3e-6
+# Of the amplitude: how far from an orbit its Jacobians may be taken.
+_LAG = 5e-7
 _STEPS_TO_CLOSE = 3  # no loop is shorter
 
 
@@ -134,7 +135,7 @@ class OrbitSteps:
         if not may_be or self._checkpoint.steps < _STEPS_TO_CLOSE:
             return False
         state = system.on(self._first_mesh).split(self._first_x)[0][-1]
-        return ends.passes_through(system, each.node.x, state, origin[PERIOD])
+        return passes_through(system, each.node.x, state, origin[PERIOD])
 
     def _point(self, each: StepPoint, is_target: bool) -> Point:
         system = self._here.system

@@ -14,7 +14,7 @@ from p2px.continuation.corrector import Corrector
 from p2px.errors import ConvergenceError, ProblemError
 from p2px.linalg.layout import Array, padded
 from p2px.orbits import meshing
-from p2px.orbits.ends import gap_to
+from p2px.orbits.comparing import gap_to
 from p2px.orbits.first_order import dynamics_at
 from p2px.orbits.meshing import Meshed
 from p2px.orbits.points import point_of, system_of, tangent_of, unknowns_of

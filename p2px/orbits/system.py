@@ -28,6 +28,9 @@ from p2px.orbits.stability import OrbitStability
 from p2px.results.slices import PERIOD
 from p2px.stability.monitor import StabilityMonitor
 
+TRIVIAL_ERROR = 1e-5
+"""That allowed in the trivial multiplier: a tenth of what is promised of the others."""
+
 
 @dataclass(frozen=True)
 class _Orbit:
@@ -43,7 +46,7 @@ class _Orbit:
     standstill: float = 1e-7
     """Of the amplitude: a smaller movement within an interval is blurred by the solver's error."""
     repeats: float = 1e-3
-    """Of the amplitude: an orbit that is so near to itself half a period later has that period."""
+    """Of the amplitude: an orbit that is so near to itself a part of its period later has that period."""
     vertical: float = 1e-5
     """With a smaller share of the parameter in the tangent, the time mesh may cause a turn."""
 
@@ -133,10 +136,10 @@ class OrbitSystem(System):
         """The `size` of the oscillation."""
         return self.size(self.split(self.oscillation(x))[0])
 
-    def repeats(self, x: Array) -> bool:
-        """Whether an orbit goes round twice."""
+    def repeats(self, x: Array, laps: int = 2) -> bool:
+        """Whether an orbit goes round so many times."""
         slices = self.split(x)[0]
-        later = self.mesh.sample(slices, self.mesh.phases + 0.5)
+        later = self.mesh.sample(slices, self.mesh.phases + 1 / laps)
         return self.size(later - slices) < _ORBIT.repeats * self.amplitude(x)
 
     def residual(self, x: Array) -> Array:
@@ -268,6 +271,10 @@ class OrbitSystem(System):
     ) -> OrbitStability:
         """See `System`."""
         assert self._linearised is not None
+        found, shift = self._linearised.multipliers, self._linearised.shift
+        # The Jacobians may lag a little behind x, and the time mesh must not be blamed for that.
+        if found and found.trivial_error > TRIVIAL_ERROR / 2 and self._linearised.x is not x:
+            self.linearise(x, singular=bool(shift))
         if (found := self._linearised.multipliers) is None:
             self.monitor.say(
                 "multipliers",

@@ -18,6 +18,7 @@ class Spectrum:
     """The growth rates σ, largest real part first, or the multipliers, largest modulus first."""
     _space: Space
     _modes: Sequence[NDArray[np.complex128]]
+    _of_orbit: bool = False
 
     def __post_init__(self) -> None:
         self.values.setflags(write=False)  # sorting them in place would part them from their modes

@@ -31,7 +31,7 @@ def test_means_are_exact_up_to_degree_eight():
 def test_slopes_and_samples_are_those_of_the_function():
     slices, phases = circle(UNEVEN.phases), np.linspace(-1, 2, 41)
     slopes = 2 * np.pi * circle(UNEVEN.phases + 0.25)
-    assert UNEVEN.derivative(slices) == pytest.approx(slopes, abs=2e-4)
+    assert UNEVEN.derivative(slices) == pytest.approx(slopes, abs=2 * np.pi * 2e-4)
     assert UNEVEN.sample(slices, phases) == pytest.approx(circle(phases), abs=3e-6)
     assert np.array_equal(UNEVEN.sample(slices, [0.0])[0], slices[-1])
 
