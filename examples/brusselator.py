@@ -1,4 +1,4 @@
-"""The Brusselator's Hopf point, its curve in a second parameter, and the periodic orbits that leave it.
+"""The Brusselator's Hopf point, its curve in a second parameter, and the orbits that leave it.
 
     u_t = 0.008 u'' + a - (b + 1)u + u²v
     v_t = 0.004 v'' + bu - u²v

@@ -107,7 +107,7 @@ def with_saddle(k):
 
 def with_twist():
     """An orbit with |A|² = r and the period 2π. The mode (p, q) turns by half a turn in each, and
-    has the multiplier -exp(2π(|A|² - a|A|⁴ - 0.2)) along the orbit, which is -1 where r - ar² = 0.2."""
+    has the multiplier -exp(2π(|A|² - a|A|⁴ - 0.2)), which is -1 where r - ar² = 0.2."""
 
     def rates(u, v, p, q, r, a):
         square = u**2 + v**2
@@ -149,7 +149,7 @@ def modulated_wave():
 
 
 def quintic_in_units(time, first, second, parameter, factors):
-    """`quintic`, with these units of time, of u, of v and of r, and with factors on its equations."""
+    """`quintic`, with these units of time, of u, of v and of r, and factors on its equations."""
     domain = interval(2)
     V, z, test = unknown(domain, 1, 2)
     parameters = constants(domain, r=-0.1 / parameter)

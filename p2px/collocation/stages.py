@@ -250,6 +250,5 @@ def _gmres(
         residual = target - matrix @ mix
         if np.linalg.norm(residual) <= tolerance:
             factors = np.append(mix, 0.0) + residual
-            solution: Array = sum(f * vector for f, vector in zip(factors, basis, strict=True))
-            return solution
+            return np.asarray(sum(f * vector for f, vector in zip(factors, basis, strict=True)))
     raise ConvergenceError("The stages of a step in time do not converge.")

@@ -30,8 +30,8 @@ def lies_on(orbit: Point, branch: Sequence[Point], parameter: str) -> bool:
         if start.kind == "hopf":
             continue
         rises = value > start[parameter]
-        bounds = {parameter: (None, value) if rises else (value, None)}
-        options = Options(bounds, 1 if rises else -1, max_steps=_STEPS)
+        bound = (None, value) if rises else (value, None)
+        options = Options({parameter: bound}, 1 if rises else -1, max_steps=_STEPS)
         settings = RunSettings("regular", parameter, None, options, Statistics())
         try:
             [there] = deque(segment.from_start(settings, with_notes(start, origin=None), False), 1)

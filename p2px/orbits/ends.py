@@ -131,7 +131,7 @@ def _path_length(system: OrbitSystem, x: Array) -> float:
 
 
 def _hopf_near(here: Meshed, last: Point) -> Point:
-    """The mean of a small orbit is close to the steady state, and its first harmonic to the mode."""
+    """A small orbit's mean is close to the steady state, and its first harmonic to the mode."""
     system, mesh, equations = here.system, here.system.mesh, here.system.dynamics.equations
     slices, period, numbers = system.split(here.node.x)
     harmonic = (mesh.weights * np.exp(-2j * np.pi * mesh.phases)) @ slices

@@ -9,6 +9,7 @@ import numpy as np
 from p2px.collocation.time_mesh import STAGES, TimeMesh
 from p2px.continuation.corrector import Corrector
 from p2px.continuation.system import Node, Purpose, StalledError
+from p2px.errors import ConvergenceError
 from p2px.linalg.layout import Array
 from p2px.orbits.system import TRIVIAL_ERROR, OrbitSystem
 
@@ -26,7 +27,7 @@ class _Fitness:
     wasteful: float = 1.5
     """A mesh with so many times the intervals that are needed is renewed too."""
     gain: float = 0.5
-    """A finer mesh must reduce the trivial multiplier's error to this part, or else the mesh is not its cause."""
+    """If a finer mesh leaves more of the trivial multiplier's error, the mesh is not its cause."""
     refinements: int = 12
     """Each at least halves the intervals at a front, which are then 4,000 times shorter."""
     factorisations: int = 12
@@ -70,7 +71,7 @@ class Meshed:
         return Meshed(corrector, Node(solution, norm.unit(tangent), node.observation))
 
     def on(self, mesh: TimeMesh, *, fixed: bool = False) -> "Meshed":
-        """The orbit `carried` to another mesh, with the tangent and multipliers that it has there."""
+        """The orbit `carried` to another mesh, with its tangent and multipliers there."""
         moved = self.carried(mesh, fixed=fixed)
         corrector, node = moved.corrector, moved.node
         row = corrector.norm.weights * node.tangent

@@ -107,7 +107,7 @@ def within_levels(start: Point, settings: RunSettings) -> Point:
         return start
     for level in options.for_stepper(settings.parameter).levels:
         if lies_between(level, start):
-            ends = (level.value, None)[:: 1 if start[level.name] > level.value else -1]
+            ends = (level.value, None) if start[level.name] > level.value else (None, level.value)
             back = Options({level.name: ends}, max_steps=START.steps_back, tol=options.tol)
             plain = with_notes(start, origin=None)
             [end] = deque(_from_start(replace(settings, options=back), plain, True), maxlen=1)

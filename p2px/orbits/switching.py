@@ -71,13 +71,13 @@ def orbits_from_hopf(hopf: Point) -> list[Point]:
 
 @np.errstate(all="ignore")
 def orbits_from_orbit(orbit: Point) -> list[Point]:
-    """The starts at a branch point or a period doubling, without copies that are shifted in time."""
+    """The starts at a branch point or a period doubling, without copies shifted in time."""
     _require_simple(orbit)
     with dynamics_at(orbit, orbit._state.notes.critical_parameter) as dynamics:
         system = system_of(dynamics, StabilityMonitor(), orbit)
         x, tangent = unknowns_of(system, orbit), tangent_of(system, orbit)
         assert tangent is not None
-        # The last orbit of a doubled branch goes round twice already, and that branch is its tangent.
+        # The end of a doubled branch goes round twice already, and its tangent is that branch.
         is_twice = orbit.kind == "period_doubling" and system.repeats(x)
         if orbit.kind == "period_doubling" and not is_twice:
             x, tangent = (_twice(system, each) for each in (x, tangent))
@@ -109,7 +109,7 @@ def _twice(system: OrbitSystem, x: Array) -> Array:
 
 
 def _kernel(system: OrbitSystem, x: Array, tangent: Array) -> Array:
-    """The direction in which the equations are singular, across the tangent, by inverse iteration."""
+    """The kernel of the equations across the tangent, by inverse iteration."""
     norm, dynamics, (slices, _, numbers) = system.norm(), system.dynamics, system.split(x)
     row = norm.weights * norm.unit(tangent)
     system.anchor(x)
@@ -150,7 +150,7 @@ def _start(point: Point, system: OrbitSystem, x: Array, kernel: Array) -> Meshed
 
 
 def _excess(point: Point, start: Meshed) -> int:
-    """By how much a start's unstable count, without its critical multiplier, exceeds the point's."""
+    """A start's unstable count, without its critical multiplier, less the point's."""
     seen = start.node.observation
     if point.unstable is None or seen.unstable is None:
         return 0

@@ -46,7 +46,7 @@ class _Orbit:
     standstill: float = 1e-7
     """Of the amplitude: a smaller movement within an interval is blurred by the solver's error."""
     repeats: float = 1e-3
-    """Of the amplitude: an orbit that is so near to itself a part of its period later has that period."""
+    """Of the amplitude: an orbit that comes so near to itself within its period goes round again."""
     vertical: float = 1e-5
     """With a smaller share of the parameter in the tangent, the time mesh may cause a turn."""
 
@@ -82,6 +82,9 @@ class Carried:
 
 class OrbitSystem(System):
     """The orbits of some dynamics. `period` is a typical one."""
+
+    _anchor: Array
+    _linearised: _Linearised | None
 
     def __init__(
         self, dynamics: FirstOrder, monitor: StabilityMonitor, mesh: TimeMesh, period: float
@@ -158,8 +161,8 @@ class OrbitSystem(System):
         speeding = self.mesh.derivative(change) / period
         if last is not None and last.x is x:
             terms = np.tensordot(direction[self.layout.size :], last.columns, 1)
-            for term, entries, own in zip(terms, last.jacobians, change, strict=True):
-                term += pattern.apply(pattern.matrix(entries), own)
+            for index, entries in enumerate(last.jacobians):
+                terms[index] += pattern.apply(pattern.matrix(entries), change[index])
         else:
             slopes = self.mesh.derivative(slices) / period
             terms = dynamics.changes(slices, numbers, slopes, (change, others))
@@ -353,8 +356,8 @@ class OrbitSystem(System):
     def _use(self, mesh: TimeMesh) -> None:
         self.mesh, self._shape = mesh, (len(mesh.phases), self.dynamics.layout.size)
         self.layout = Layout(self.dynamics.layout.comm, int(np.prod(self._shape)), len(self.names))
-        self._anchor: Array = np.empty(0)
-        self._linearised: _Linearised | None = None
+        self._anchor = np.empty(0)
+        self._linearised = None
 
     def _neutral(self, x: Array) -> Array:
         slices, _, numbers = self.split(x)
