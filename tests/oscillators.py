@@ -106,19 +106,27 @@ def with_saddle(k):
 
 
 def with_twist():
-    """An orbit with |A|² = r and the period 2π. The mode (p, q) turns by half a turn in each, and
-    has the multiplier -exp(2π(|A|² - a|A|⁴ - 0.2)), which is -1 where r - ar² = 0.2."""
+    """An orbit with |A|² = r and the period 2π. The mode B = p + iq turns by half a turn in each,
+    and has the multiplier -exp(2π(|A| - |A|² - 0.2)), which is -1 at |A| = (1 ± √0.2)/2."""
 
-    def rates(u, v, p, q, r, a):
+    def rates(u, v, p, q, r):
         square = u**2 + v**2
-        # In a frame that turns at half the speed, p and q grow at `along` and decay at 1.
-        along = square - a * square**2 - 0.2
-        mean, half = (along - 1) / 2 - p**2 - q**2, (along + 1) / 2 / ufl.sqrt(square + 1e-30)
-        twist = [half * (u * p + v * q), half * (v * p - u * q)]
-        turning = times(mean, 0.5, p, q)
-        return [*times(r - square, 1, u, v), turning[0] + twist[0], turning[1] + twist[1]]
+        own, driven = times(-square - 0.2 - p**2 - q**2, 0.5, p, q), times(u, v, p, -q)
+        return [*times(r - square, 1, u, v), own[0] + driven[0], own[1] + driven[1]]
 
-    return reacting(rates, 4, cells=1, r=0.2, a=1.0)
+    return reacting(rates, 4, cells=1, r=-0.1)
+
+
+def with_half_turn():
+    """A = u + iv has an orbit with |A|² = r, which A → -A maps to itself half a period later, at
+    an uneven speed. w breaks that symmetry at r = 1/2, with the multiplier exp((r - 1/2)T)."""
+
+    def rates(u, v, w, r):
+        square = u**2 + v**2
+        speed = 1 + 1.2 * u * v + w * (u + v * u**2)
+        return [*times(r - square, speed, u, v), (square - 0.5) * w - w**3 + u * (r - square)]
+
+    return reacting(rates, 3, cells=1, r=0.3)
 
 
 def constrained(cells=4):

@@ -10,6 +10,8 @@ from p2px.orbits.settling import settled_orbit
 from p2px.results.point import Point
 from p2px.results.trajectory import Trajectory
 
+_ROUGH = 1e-4  # the error of a step in time, which only has to bring Newton's method into range
+
 
 def periodic_orbit(
     start: Trajectory,
@@ -48,6 +50,6 @@ def periodic_orbit(
     recorded = mode_count(eigenvalues, "eigenvalues", 0, problem)
 
     def onward(point: Point, times: Array) -> Trajectory:
-        return integrate(problem, times[-1], start=point, times=times, progress=False)
+        return integrate(problem, times[-1], start=point, times=times, tol=_ROUGH, progress=False)
 
     return settled_orbit(start, onward, period, tolerance(tol), recorded)

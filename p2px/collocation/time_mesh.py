@@ -36,6 +36,8 @@ class _Grading:
     """Intervals. They show Floquet modes that are several times faster than the orbit."""
     neighbour: float = 0.5
     """The density of intervals is at least this part of that next to it."""
+    rounding: float = 1e-12
+    """Of a phase, or of a number of intervals."""
 
 
 _GRADING = _Grading()
@@ -91,19 +93,28 @@ class TimeMesh:
         """The values at any phases."""
         return np.array([weights @ slices[at] for at, weights in map(self.stencil, phases)])
 
-    def equidistributed(self, paces: Array, aim: float) -> "TimeMesh":
+    def equidistributed(self, paces: Array, aim: float, parts: int = 1) -> "TimeMesh":
         """The mesh on which the pace is at most about `aim`, given that of each present interval.
 
-        The number of intervals is even. So an orbit that a symmetry maps to itself half a period
-        later gets a mesh with that symmetry, which would otherwise unfold its pitchforks.
+        It has the same intervals in each of so many equal `parts` of the period.
         """
         density = np.maximum(paces / aim / self.widths, _GRADING.fewest)
         for _ in range(2):
             beside = np.maximum(np.roll(density, 1), np.roll(density, -1))
             density = np.maximum(density, _GRADING.neighbour * beside)
-        total = np.append(0.0, np.cumsum(density * self.widths))
-        count = 2 * int(np.ceil(total[-1] / 2 - 1e-6))  # an exact count must not round up
-        return TimeMesh(np.interp(np.linspace(0, total[-1], count + 1), total, self.edges))
+        edges = np.unique([0.0, *(parts * self.edges % 1), 1.0])
+        middles = ((edges[:-1] + edges[1:]) / 2 + np.arange(parts)[:, None]) / parts
+        highest = density[np.searchsorted(self.edges[1:-1], middles)].max(axis=0)
+        total = np.append(0.0, np.cumsum(highest * np.diff(edges) / parts))
+        count = int(np.ceil(total[-1] - _GRADING.rounding))
+        part = np.interp(np.linspace(0, total[-1], count + 1), total, edges)[:-1]
+        return TimeMesh(np.append((part + np.arange(parts)[:, None]) / parts, 1.0))
+
+    def has_parts(self, parts: int) -> bool:
+        """Whether it has the same intervals in each of so many equal parts of the period."""
+        if len(self) % parts:
+            return False
+        return bool(np.ptp(self.widths.reshape(parts, -1), axis=0).max() < _GRADING.rounding)
 
 
 def legendre_squares(pieces: Array, weights: Array) -> Array:

@@ -26,6 +26,13 @@ class _Fitness:
     """Of a new mesh, which then lasts for some steps."""
     wasteful: float = 1.5
     """A mesh with so many times the intervals that are needed is renewed too."""
+    parts: int = 6
+    """The highest order of a symmetry in time that the mesh is given."""
+    symmetric: float = 0.2
+    """Of the variation of the speed: an orbit that is so nearly symmetric may be about to meet a
+    symmetric one."""
+    even: float = 1e-3
+    """Of the speed: a smaller variation shows no order, as in a rotating wave. 2 is the usual."""
     gain: float = 0.5
     """If a finer mesh leaves more of the trivial multiplier's error, the mesh is not its cause."""
     refinements: int = 12
@@ -120,7 +127,8 @@ def finer_mesh(system: OrbitSystem, nodes: Sequence[Node]) -> TimeMesh | None:
     paces = _paces(system, nodes)
     if paces.max() <= FITNESS.most:
         return None
-    mesh = system.mesh.equidistributed(np.maximum(paces, FITNESS.aim), FITNESS.aim)
+    parts = _symmetry(system, nodes[-1].x)
+    mesh = system.mesh.equidistributed(np.maximum(paces, FITNESS.aim), FITNESS.aim, parts)
     if len(mesh) > FITNESS.intervals:
         raise unresolved()
     return mesh
@@ -128,10 +136,10 @@ def finer_mesh(system: OrbitSystem, nodes: Sequence[Node]) -> TimeMesh | None:
 
 def next_mesh(system: OrbitSystem, node: Node) -> TimeMesh | None:
     """The mesh for the step from an orbit, if the present one will not do or is wasteful."""
-    paces = _paces(system, [node])
-    mesh = system.mesh.equidistributed(paces, FITNESS.aim)
-    is_wasteful = len(system.mesh) > FITNESS.wasteful * len(mesh)
-    return mesh if paces.max() > FITNESS.renew or is_wasteful else None
+    paces, parts = _paces(system, [node]), _symmetry(system, node.x)
+    mesh = system.mesh.equidistributed(paces, FITNESS.aim, parts)
+    is_fit = paces.max() <= FITNESS.renew and system.mesh.has_parts(parts)
+    return None if is_fit and len(system.mesh) <= FITNESS.wasteful * len(mesh) else mesh
 
 
 def judge_trivial(system: OrbitSystem, coarse: Sequence[Node], fine: Sequence[Node]) -> None:
@@ -167,6 +175,25 @@ def carried_along(before: Node | None, old: Meshed, new: Meshed) -> Node | None:
         for each in (before.x - old.node.x, before.tangent)
     )
     return replace(before, x=new.node.x + change, tangent=tangent)
+
+
+def _symmetry(system: OrbitSystem, x: Array) -> int:
+    """The number of equal parts of the period in which the orbit's speed goes through one course.
+
+    A symmetry of the problem may map an orbit to itself after such a part, as the mirror does to
+    a vortex street. A time mesh that lacks this symmetry unfolds the pitchforks that break it.
+    """
+    mesh, dynamics = system.mesh, system.dynamics
+    speeds = dynamics.layout.norm(mesh.derivative(system.split(x)[0]), dynamics.dynamic_weights)
+
+    def repeats(parts: int) -> bool:
+        later = mesh.sample(speeds, mesh.phases + 1 / parts)
+        return bool(mesh.weights @ np.abs(later - speeds) < FITNESS.symmetric * variation)
+
+    variation = mesh.weights @ np.abs(speeds - mesh.weights @ speeds)
+    if variation < FITNESS.even * (mesh.weights @ speeds):
+        return 2
+    return next(filter(repeats, range(FITNESS.parts, 1, -1)), 1)
 
 
 def _paces(system: OrbitSystem, nodes: Sequence[Node]) -> Array:

@@ -34,7 +34,7 @@ Onward = Callable[[Point, Array], Trajectory]
 class _Settling:
     steps: int = 200
     """The first search for returns covers as much time as so many of the last steps did."""
-    frames: int = 300
+    frames: int = 240
     """In each search. It is doubled in time until it holds a few periods."""
     returns: int = 4
     """So many show an orbit whose period has doubled twice."""
@@ -101,10 +101,14 @@ def _last_cycle(
     """A state, the time after which it comes back, and a mesh as dense as the steps between."""
     span = past[-1] - past[-_SETTLING.steps :][0] if period is None else _SETTLING.given * period
     layout, weights = dynamics.layout, dynamics.dynamic_weights
+    motion = onward(last, np.linspace(0, span, _SETTLING.frames + 1)[1:])
+    frames, times, step_times = (
+        motion.frames,
+        np.linspace(0, span, _SETTLING.frames + 1),
+        motion["t"],
+    )
     while True:
-        motion = onward(last, np.linspace(0, span, _SETTLING.frames + 1)[1:])
-        frames = motion.frames
-        states, times = _slices(dynamics, frames), np.array([frame["t"] for frame in frames])
+        states = _slices(dynamics, frames)
         if not layout.norm(states - states[-1], weights).max() > _SETTLING.still:
             raise ConvergenceError(
                 "The trajectory has come to rest, so it has no period. p2px.solve(problem, "
@@ -114,6 +118,9 @@ def _last_cycle(
         is_longest = span >= _SETTLING.longest * (past[-1] - past[0])
         if period is not None or len(found.delays) >= _SETTLING.returns or is_longest:
             break
+        motion = onward(frames[-1], times[2::2])
+        frames = frames[::2] + motion.frames[1:]
+        times, step_times = 2 * times, np.append(step_times, span + motion["t"][1:])
         span *= 2
     if period is not None:
         close = found.delays[np.abs(found.delays - period) < _SETTLING.off * period]
@@ -125,7 +132,7 @@ def _last_cycle(
             f"The motion does not come back to its state within a time of {span:.6g} after the "
             "trajectory's end. Integrate for longer, or give period=."
         )
-    phases = (motion["t"] - times[found.frame]) / period
+    phases = (step_times - times[found.frame]) / period
     steps = TimeMesh([0.0, *phases[(phases > 0) & (phases < 1)], 1.0])
     mesh = steps.equidistributed(np.ones(len(steps)), _SETTLING.per_interval)
     return frames[found.frame], period, mesh

@@ -5,6 +5,7 @@ solution on a plane across that kernel, at a small distance from the point (Kell
 """
 
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,6 +29,10 @@ from p2px.stability.monitor import StabilityMonitor
 class _Leaving:
     distances: tuple[float, ...] = (2**-5, 2**-7, 2**-9, 2**-11)
     """In scaled arclength, tried in turn. The critical multiplier is their square away from 1."""
+    widening: float = 8.0
+    """Of the distance, while the critical multiplier is within its error of 1."""
+    widenings: int = 4
+    """After so many, that multiplier is taken to stay at 1, as on a vertical branch."""
     straight: float = 0.97
     """The least cosine between a start's tangent and the way back to the point."""
     critical: float = 0.1
@@ -124,29 +129,45 @@ def _kernel(system: OrbitSystem, x: Array, tangent: Array) -> Array:
 
 
 def _start(point: Point, system: OrbitSystem, x: Array, kernel: Array) -> Meshed:
-    """The first solution along the kernel that nothing but the branch separates from the point."""
-    reached, failure = None, ""
+    """A solution along the kernel, with no special point between it and the one that it leaves."""
     system.measure_speeds(x)
+    reached, failure = None, None
     for distance in _LEAVING.distances:
-        corrector = Corrector(system, system.norm())
-        norm = corrector.norm
-        guess, row = x + distance * norm.unit(kernel), norm.weights * norm.unit(kernel)
         try:
-            system.anchor(guess)
-            here = meshing.observed(corrector, corrector.correct(guess, row, 6), row)
-            if norm.dot(here.node.tangent, norm.unit(here.node.x - x)) < _LEAVING.straight:
-                continue
-            reached = here.fitted()
+            reached = _at_distance(system, x, kernel, distance)
         except ConvergenceError as error:
-            failure = f" {error}"
+            failure = error
             continue
-        values = reached.node.observation.values
-        is_near = values is None or np.abs(values - 1).min(initial=1.0) <= _LEAVING.critical
-        if is_near and not _excess(point, reached):
-            return reached
+        if _is_next_to(point, reached):
+            break
     if reached is None:
-        raise ConvergenceError(f"No orbit is found next to {_named(point)}.{failure}")
-    return reached
+        raise ConvergenceError(f"No orbit is found next to {_named(point)}. {failure}")
+    # Where the scales are far too small, the critical multiplier has yet to leave 1.
+    farther = reached
+    with suppress(ConvergenceError):
+        for _ in range(_LEAVING.widenings if distance == _LEAVING.distances[0] else 0):
+            if not farther.system.is_singular(farther.node):
+                break
+            distance *= _LEAVING.widening
+            farther = _at_distance(system, x, kernel, distance)
+    is_better = not farther.system.is_singular(farther.node) and _is_next_to(point, farther)
+    return farther if is_better else reached
+
+
+def _at_distance(system: OrbitSystem, x: Array, kernel: Array, distance: float) -> Meshed:
+    corrector = Corrector(system, system.norm())
+    norm = corrector.norm
+    guess, row = x + distance * norm.unit(kernel), norm.weights * norm.unit(kernel)
+    here = meshing.observed(corrector, meshing.newton(corrector, guess, row), row)
+    if norm.dot(here.node.tangent, norm.unit(here.node.x - x)) < _LEAVING.straight:
+        raise ConvergenceError("The branch bends too sharply.")
+    return here.fitted()
+
+
+def _is_next_to(point: Point, start: Meshed) -> bool:
+    values = start.node.observation.values
+    is_near = values is None or np.abs(values - 1).min(initial=1.0) <= _LEAVING.critical
+    return is_near and not _excess(point, start)
 
 
 def _excess(point: Point, start: Meshed) -> int:

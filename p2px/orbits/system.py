@@ -46,7 +46,7 @@ class _Orbit:
     standstill: float = 1e-7
     """Of the amplitude: a smaller movement within an interval is blurred by the solver's error."""
     repeats: float = 1e-3
-    """Of the amplitude: an orbit that comes so near to itself within its period goes round again."""
+    """Of the amplitude: an orbit that returns so nearly within its period goes round again."""
     vertical: float = 1e-5
     """With a smaller share of the parameter in the tangent, the time mesh may cause a turn."""
 

@@ -32,7 +32,9 @@ def test_slopes_and_samples_are_those_of_the_function():
     slices, phases = circle(UNEVEN.phases), np.linspace(-1, 2, 41)
     slopes = 2 * np.pi * circle(UNEVEN.phases + 0.25)
     assert UNEVEN.derivative(slices) == pytest.approx(slopes, abs=2 * np.pi * 2e-4)
-    assert UNEVEN.sample(slices, phases) == pytest.approx(circle(phases), abs=3e-6)
+    # The error of interpolation is (ωh)⁶/6! times the nodal polynomial, which stays below 1/500.
+    bound = (2 * np.pi * UNEVEN.widths.max()) ** 6 / 720 / 500
+    assert UNEVEN.sample(slices, phases) == pytest.approx(circle(phases), abs=bound)
     assert np.array_equal(UNEVEN.sample(slices, [0.0])[0], slices[-1])
 
 
@@ -44,11 +46,11 @@ def test_the_pace_of_a_harmonic_is_half_the_angle_through_which_it_turns():
         )
 
 
-def test_a_new_mesh_crowds_at_fronts_and_keeps_the_symmetry_of_half_a_period():
-    mesh = TimeMesh.uniform(20)
-    paces = np.where(np.arange(20) % 10 == 3, 5.0, 0.1)
-    new = mesh.equidistributed(paces, 0.5)
-    half = len(new) // 2
-    assert new.edges[half:] == pytest.approx(new.edges[: half + 1] + 0.5, abs=1e-12)
-    assert np.count_nonzero((new.edges >= 0.15) & (new.edges <= 0.2)) >= 10
-    assert len(new) < 60
+def test_a_new_mesh_crowds_at_a_front_and_at_its_images():
+    paces = np.where(np.arange(20) == 3, 5.0, 0.1)
+    for parts in (1, 2, 3):
+        new = TimeMesh.uniform(20).equidistributed(paces, 0.5, parts)
+        assert [new.has_parts(k) for k in (2, 3)] == [parts == 2, parts == 3]
+        for front in 0.15 + np.arange(parts) / parts:
+            assert np.count_nonzero((new.edges >= front) & (new.edges <= front + 0.05)) >= 10
+        assert len(new) < 32 * parts

@@ -30,8 +30,8 @@ def test_each_branch_of_orbits_is_followed_once_and_saved(tmp_path):
 
 def test_doubled_orbits_between_two_period_doublings_are_one_branch():
     problem = oscillators.with_twist()
-    start = p2px.solve(problem, parameters={"r": -0.1})
-    diagram = p2px.explore(start, "r", bounds=(-0.1, 0.8), orbits=True, progress=False)
+    start = p2px.solve(problem)
+    diagram = p2px.explore(start, "r", bounds=(-0.1, 0.6), orbits=True, progress=False)
     _, single, doubled = diagram.branches
     assert (single[0].period, doubled[0].period) == pytest.approx((2 * np.pi, 4 * np.pi))
     assert [p.kind for p in diagram.special] == ["hopf", "period_doubling", "period_doubling"]

@@ -33,13 +33,21 @@ def test_an_isola_of_orbits_closes():
 
 
 def test_doubled_orbits_end_at_the_next_period_doubling():
-    orbit = orbit_near(oscillators.with_twist(), (0.2**0.5, 0, 0, 0), 7)
+    orbit = first_orbit(oscillators.with_twist(), "r", (-0.1, 0.1))
     [start] = p2px.switch(follow(orbit, "r", stop="period_doubling")[-1])
     branch = follow(start, "r", bounds=(0, 1))
     assert branch["period"] == pytest.approx(4 * np.pi, rel=1e-6)
     assert (branch.stop_reason, branch.period_doublings) == ("closed", [branch[-1]])
     assert branch.special == [branch[-1]]
-    assert branch[-1]["r"] == pytest.approx((1 + 0.2**0.5) / 2, abs=1e-6)
+    assert branch[-1]["r"] == pytest.approx((1 + 0.2**0.5) ** 2 / 4, abs=1e-6)
+
+
+def test_the_time_mesh_does_not_unfold_a_pitchfork_of_a_symmetric_orbit():
+    orbit = orbit_near(oscillators.with_half_turn(), (0.5, 0.2, 0), 7, period=6.4)
+    [point] = follow(orbit, "r", bounds=(0.3, 0.6)).special
+    assert (point.kind, point["r"]) == ("branch", pytest.approx(0.5, abs=1e-6))
+    # The two half-branches are each other, mirrored, and not shifted in time.
+    assert len(p2px.switch(point)) == 2
 
 
 def test_a_strongly_unstable_orbit_keeps_its_small_multiplier():
