@@ -117,6 +117,16 @@ def with_twist():
     return reacting(rates, 4, cells=1, r=-0.1)
 
 
+def with_fast_mode():
+    """On the orbit |A|² = r of period 2π, a mode of frequency 25.3 grows at the rate r - 0.1."""
+
+    def rates(u, v, p, q, r):
+        square = u**2 + v**2
+        return [*times(r - square, 1, u, v), *times(square - 0.1, 25.3, p, q)]
+
+    return reacting(rates, 4, cells=1, r=-0.1)
+
+
 def with_half_turn():
     """A = u + iv has an orbit with |A|² = r, which A → -A maps to itself half a period later, at
     an uneven speed. w breaks that symmetry at r = 1/2, with the multiplier exp((r - 1/2)T)."""

@@ -135,6 +135,14 @@ class FirstOrder:
             )
         return entries
 
+    def pencil_with(self, entries: Array, state: Array, numbers: Array) -> Pencil:
+        """The pencil at a slice, with these entries of the pattern in its Jacobian."""
+        pencil = self.equations.linearise(self.states(state[None], numbers)[0])
+        starts, columns, _ = (mat := pencil.jacobian.mat).getValuesCSR()
+        mat.setValuesCSR(starts, columns, entries[self._jacobian_places[: len(columns)]])
+        mat.assemble()
+        return pencil
+
     def generators(self, slices: Array, numbers: Array) -> Array:
         """For each speed, the slices of the motion along its symmetry."""
         states, generator = self.states(slices, numbers), self.equations.generator

@@ -14,7 +14,7 @@ from p2px.continuation.checkpoint import Checkpoint
 from p2px.continuation.levels import Level
 from p2px.continuation.step_points import StepPoint
 from p2px.continuation.stepper import Stepper
-from p2px.continuation.system import Node
+from p2px.continuation.system import Node, Purpose
 from p2px.driver.settings import RunSettings
 from p2px.orbits import ends, meshing
 from p2px.orbits.comparing import passes_through
@@ -100,6 +100,7 @@ class OrbitSteps:
             statistics.rejected_steps += 1
             coarse = nodes
             self._move_to(mesh)
+            self._count_again()
         raise meshing.unresolved()
 
     def _stepper(self) -> Stepper:
@@ -125,6 +126,20 @@ class OrbitSteps:
     def _move_to(self, mesh: TimeMesh) -> None:
         old, self._here = self._here, self._here.carried(mesh)
         self._before = meshing.carried_along(self._before, old, self._here)
+
+    def _count_again(self) -> None:
+        """A finer mesh may show a mode at the step's start that the last one has damped."""
+        here, system, name = self._here, self._here.system, self._settings.parameter
+        seen = system.observe(here.node.x, [], Purpose.STEP)
+        self._here = replace(here, node=replace(here.node, observation=seen))
+        counts = (here.node.observation.unstable, seen.unstable)
+        if None not in counts and counts[1] > counts[0] and self._last.kind == "regular":
+            system.monitor.say(
+                f"missed at {self._last[name]}",
+                f"A fast mode became unstable shortly before {name} = {self._last[name]:.8g}, "
+                "unseen. The last few unstable counts are too low, and a torus point is missing. "
+                "Follow the orbits back from the next one to find it.",
+            )
 
     def _is_origin(self, each: StepPoint) -> bool:
         origin, system = self._origin, self._here.system

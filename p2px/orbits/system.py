@@ -23,6 +23,7 @@ from p2px.errors import ConvergenceError
 from p2px.linalg.eigen.slow import power_of_two
 from p2px.linalg.layout import TINY, Array, Layout
 from p2px.orbits import outputs, stability
+from p2px.orbits.fast_modes import highest_growing_frequency
 from p2px.orbits.first_order import FirstOrder
 from p2px.orbits.stability import OrbitStability
 from p2px.results.slices import PERIOD
@@ -47,6 +48,8 @@ class _Orbit:
     """Of the amplitude: a smaller movement within an interval is blurred by the solver's error."""
     repeats: float = 1e-3
     """Of the amplitude: an orbit that returns so nearly within its period goes round again."""
+    hidden: float = 2.0
+    """A step at a lower pace damps a mode by under 0.2%, so the multipliers show it themselves."""
     vertical: float = 1e-5
     """With a smaller share of the parameter in the tangent, the time mesh may cause a turn."""
 
@@ -287,6 +290,8 @@ class OrbitSystem(System):
             return OrbitStability(None, paces=self.paces(x))
         error = max(found.trivial_error, self.dynamics.stages.accuracy, _ORBIT.least_error)
         paces = np.maximum(self.paces(x), found.paces)
+        if purpose in (Purpose.START, Purpose.SWEEP):
+            paces = np.maximum(paces, self._hidden_paces(x, self._linearised.jacobians))
         return OrbitStability(found.values, error, found.trivial_error, paces)
 
     def paces(self, x: Array) -> Array:
@@ -352,6 +357,14 @@ class OrbitSystem(System):
                 "Phase or a constraint for it.",
             )
         return last
+
+    def _hidden_paces(self, x: Array, jacobians: Array) -> Array:
+        """Those of the fastest unstable mode of the mean Jacobian, where the steps would damp it."""
+        (slices, period, numbers), weights = self.split(x), self.mesh.weights
+        mean = self.dynamics.pencil_with(weights @ jacobians, weights @ slices, numbers)
+        rate = self.dynamics.equations.scaling.rate or 2 * np.pi / period
+        paces = highest_growing_frequency(mean, rate) * period * self.mesh.widths / 2
+        return paces if paces.max() > _ORBIT.hidden else 0 * paces
 
     def _use(self, mesh: TimeMesh) -> None:
         self.mesh, self._shape = mesh, (len(mesh.phases), self.dynamics.layout.size)

@@ -1,5 +1,7 @@
 """The ends of branches of orbits, and the kinds of problem on which they are followed."""
 
+import warnings
+
 import numpy as np
 import oscillators
 import pytest
@@ -48,6 +50,17 @@ def test_the_time_mesh_does_not_unfold_a_pitchfork_of_a_symmetric_orbit():
     assert (point.kind, point["r"]) == ("branch", pytest.approx(0.5, abs=1e-6))
     # The two half-branches are each other, mirrored, and not shifted in time.
     assert len(p2px.switch(point)) == 2
+
+
+def test_a_fast_mode_that_the_time_mesh_damps_is_not_lost():
+    start = first_orbit(oscillators.with_fast_mode(), "r", (-0.1, 0.1))
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        branch = follow(start, "r", bounds=(0, 0.12))
+    assert branch[-1].unstable == 2
+    assert branch.torus_points or "torus point is missing" in str(said[0].message)
+    back = follow(branch[-1], "r", direction=-1, stop="torus")
+    assert back[-1]["r"] == pytest.approx(0.1, abs=1e-5)
 
 
 def test_a_strongly_unstable_orbit_keeps_its_small_multiplier():
