@@ -23,6 +23,8 @@ from p2px.linalg.layout import TINY, Array, orthonormal
 class _Shooting:
     growth: float = 30.0
     """A segment ends when a disturbance has grown so much, since the error of a step grows too."""
+    single: float = 2e-7
+    """The rounding error of single precision."""
     expansions: int = 150
     """For one linear system. More are needed only if as many multipliers crowd round 1."""
 
@@ -42,7 +44,9 @@ class Forced(NamedTuple):
 class Segment:
     """Consecutive intervals, with a basis of states at their start."""
 
-    def __init__(self, intervals: range, size: int) -> None:
+    def __init__(self, intervals: range, size: int, accuracy: float) -> None:
+        # The paths are most of an orbit's memory, so they keep no digits that are only error.
+        self._precision = np.float32 if accuracy > _SHOOTING.single else np.float64
         self.intervals = intervals
         self.slices = slice(STAGES * intervals.start, STAGES * intervals.stop)
         self.basis: Array = np.empty((0, size))
@@ -55,14 +59,16 @@ class Segment:
     def add(self, starts: Array, paths: Array, ends: Array, error: float) -> None:
         """Take in further vectors."""
         self.basis, self.ends = np.vstack([self.basis, starts]), np.vstack([self.ends, ends])
-        self.paths.append(paths)
+        self.paths.append(paths.astype(self._precision, copy=False))
         self.errors = np.append(self.errors, np.full(len(starts), error))
 
     def path(self, coordinates: Array) -> Array:
         """The slices that follow from a real combination of the basis."""
         total, first = np.zeros(self.paths[0].shape[1:]), 0
         for block in self.paths:
-            total += np.tensordot(coordinates[first : first + len(block)], block, 1)
+            own = coordinates[first : first + len(block)]
+            size = np.abs(own).max() or 1.0  # a correction may be below single precision's range
+            total += size * np.tensordot((own / size).astype(block.dtype), block, 1).astype(float)
             first += len(block)
         return total
 
@@ -102,7 +108,7 @@ class Monodromy:
             paths = np.concatenate(list(self._until_grown(first, block)), axis=1)
             last = first + paths.shape[1] // STAGES
             starts = paths[:, -1] * self._has_future
-            self.segments.append(Segment(range(first, last), self.layout.size))
+            self.segments.append(Segment(range(first, last), self.layout.size, stages.accuracy))
             self.segments[-1].add(block, paths, starts, stages.accuracy)
             first = last
 

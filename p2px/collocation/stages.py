@@ -69,6 +69,10 @@ class Stages(ABC):
     def solve(self, interval: int, starts: Array, forcing: Array | None, accuracy: float) -> Array:
         """The stages that follow each of a block of starts, as (vector, stage, unknown)."""
 
+    def release(self) -> None:
+        """Let go of the Jacobians, before the next ones are assembled."""
+        return
+
     def destroy(self) -> None:
         """Free the factorisations now."""
         return
@@ -193,6 +197,10 @@ class IteratedStages(Stages):
         )
         solution: Array = stages + sizes * change
         return solution
+
+    def release(self) -> None:
+        """See `Stages`."""
+        self._jacobians = []
 
     def destroy(self) -> None:
         """See `Stages`."""

@@ -114,6 +114,7 @@ class OrbitSystem(System):
     def release(self) -> None:
         """Free the memory of the last linearisation."""
         self._linearised = None
+        self.dynamics.stages.release()
 
     def resampled(self, x: Array, mesh: TimeMesh) -> Array:
         """A point or a direction on another time mesh, as one on this."""

@@ -159,6 +159,6 @@ def multipliers(
                 f"{modulus:.3g}", (place.real, place.imag), (0, 5), textcoords="offset points"
             )
         ax.set(xlabel="real part", ylabel="imaginary part", aspect="equal", title=title or "")
-        ax.legend()
+        ax.legend(loc="lower right")
 
     return canvas.draw(canvas.join(comm, ax), paint, ax, file)
