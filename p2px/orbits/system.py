@@ -360,7 +360,7 @@ class OrbitSystem(System):
         return last
 
     def _hidden_paces(self, x: Array, jacobians: Array) -> Array:
-        """Those of the fastest unstable mode of the mean Jacobian, where the steps would damp it."""
+        """Those of the fastest unstable mode of the mean Jacobian, if the steps would damp it."""
         (slices, period, numbers), weights = self.split(x), self.mesh.weights
         mean = self.dynamics.pencil_with(weights @ jacobians, weights @ slices, numbers)
         rate = self.dynamics.equations.scaling.rate or 2 * np.pi / period
