@@ -126,6 +126,7 @@ def finer_mesh(system: OrbitSystem, nodes: Sequence[Node]) -> TimeMesh | None:
     """If the mesh is too coarse for one of these orbits, one that is nowhere coarser."""
     paces = _paces(system, nodes)
     if paces.max() <= FITNESS.most:
+        _warn_of_trivial(system, nodes)
         return None
     parts = _symmetry(system, nodes[-1].x)
     mesh = system.mesh.equidistributed(np.maximum(paces, FITNESS.aim), FITNESS.aim, parts)
@@ -143,15 +144,18 @@ def next_mesh(system: OrbitSystem, node: Node) -> TimeMesh | None:
 
 
 def judge_trivial(system: OrbitSystem, coarse: Sequence[Node], fine: Sequence[Node]) -> None:
-    """Warn, and refine for it no more, if a finer mesh has not mended the trivial multiplier."""
+    """Refine for the trivial multiplier no more, if a finer mesh has not mended it."""
     before, after = (max(n.observation.trivial_error for n in each) for each in (coarse, fine))
     is_resolved = max(np.max(node.observation.paces) for node in coarse) <= FITNESS.most
     if is_resolved and after > max(TRIVIAL_ERROR, FITNESS.gain * before):
         system.carried.trusts_trivial = False
-    if after > _PROMISED and not system.carried.trusts_trivial:
+
+
+def _warn_of_trivial(system: OrbitSystem, nodes: Sequence[Node]) -> None:
+    if (error := max(node.observation.trivial_error for node in nodes)) > _PROMISED:
         system.monitor.say(
             "trivial",
-            f"The trivial multiplier is off by {after:.1e}, and a finer time mesh does not help. "
+            f"The trivial multiplier is off by {error:.1e}, and a finer time mesh does not help. "
             "The other multipliers may be as wrong, and the unstable counts leave out those that "
             "are within ten times that of the unit circle. G may have a kink along the orbit.",
         )

@@ -58,7 +58,7 @@ def test_a_fast_mode_that_the_time_mesh_damps_is_not_lost():
         warnings.simplefilter("always")
         branch = follow(start, "r", bounds=(0, 0.12))
     assert branch[-1].unstable == 2
-    assert branch.torus_points or "torus point is missing" in str(said[0].message)
+    assert branch.torus_points or any("torus point is missing" in str(w.message) for w in said)
     back = follow(branch[-1], "r", direction=-1, stop="torus")
     assert back[-1]["r"] == pytest.approx(0.1, abs=1e-5)
 
@@ -79,7 +79,8 @@ def test_a_constraint_holds_at_every_time(small, monkeypatch):
     start = first_orbit(oscillators.constrained(), "r", (-0.1, 0.1))
     orbit = follow(start, "r", max_steps=1, eigenvalues=1)[-1]
     r, period = orbit["r"], 2 * np.pi / (1 + orbit["r"])
-    assert (orbit.period, orbit["mu"]) == pytest.approx((period, r), rel=1e-6)
+    assert orbit.period == pytest.approx(period, rel=1e-6)
+    assert orbit["mu"] == pytest.approx(r, abs=1e-6 * orbit["max"])  # it swings by that much
     assert orbit.multipliers == pytest.approx([np.exp(-2 * r * period)], abs=1e-4)
     cycle = orbit.trajectory()
     assert cycle["mu"] == pytest.approx(r + cycle["max"], abs=1e-6)
