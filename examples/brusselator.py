@@ -13,7 +13,6 @@ from dolfinx import fem, mesh
 from ufl import grad, inner
 
 import p2px
-from p2px.plot.orbits import envelope, spacetime
 
 
 def brusselator(cells):
@@ -50,8 +49,8 @@ def main(cells=40):
 
     with p2px.plot.figure("brusselator.png", columns=3) as (plane, sizes, cycle):
         p2px.plot.diagram(curve, xlabel="$a$", ylabel="$b$ at the Hopf point", ax=plane)
-        envelope(uniform, orbits, ylabel="range of $u$", ax=sizes)
-        spacetime(orbit, label="$u$", ax=cycle)
+        p2px.plot.envelope(uniform, orbits, ylabel="range of $u$", ax=sizes)
+        p2px.plot.spacetime(orbit, label="$u$", ax=cycle)
     return uniform, lyapunov, curve, orbits
 
 

@@ -14,7 +14,6 @@ from dolfinx import fem, mesh
 from ufl import inner
 
 import p2px
-from p2px.plot.orbits import multipliers, spacetime
 
 
 def times(a, b, A):
@@ -47,8 +46,8 @@ def main(cells=16):
 
     with p2px.plot.figure("cgl.png", columns=3) as (branches, cycle, circle):
         p2px.plot.diagram(zero, uniform, patterned, y="max", ylabel="max of $u$", ax=branches)
-        spacetime(patterned[-1], label="$u$", ax=cycle)
-        multipliers(uniform[-1], title="uniform orbit, r = 1", ax=circle)
+        p2px.plot.spacetime(patterned[-1], label="$u$", ax=cycle)
+        p2px.plot.multipliers(uniform[-1], title="uniform orbit, r = 1", ax=circle)
     return uniform, patterned
 
 

@@ -53,7 +53,7 @@ def find_solutions(
     for guess in given:
         own = parameter_values(problem, parameters, guess)
         freed = {name: own[name] for name in problem.constraints}
-        starts.append(Guess(values_of(guess, problem)[problem._space.free], values | freed))
+        starts.append(Guess(problem._space.select(values_of(guess, problem)), values | freed))
     search = SolutionSearch(problem, tolerance(tol), flag(stability, "stability"), limit)
     search.run(starts)
     if any(point._state.notes.neutral for point in search.found):

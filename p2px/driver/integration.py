@@ -152,7 +152,7 @@ class IntegrationRun:
         return point if self._recorder is None else self._recorder.add(point, again=again)
 
     def _steps(self, start: InitialState) -> Generator[Point, None, None]:
-        """The points to the end. The equations change when a phase condition wakes or sleeps."""
+        """The points to the end. The equations change with the dormant phase conditions."""
         problem = self._problem
         if not problem._dynamics:  # the default mass gives a pressure's mean dynamics of its own
             problem = problem._without_gauges or problem

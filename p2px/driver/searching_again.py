@@ -50,7 +50,11 @@ class StepSearches:
         ):
             corrector = Corrector(system, system.norm(), options.tol)
             ends = [end_of_step(corrector, system, point) for point in (first, last)]
-            found = self._between(system, corrector, ends[0], ends[1], first._state.notes.backward)
+            backward = first._state.notes.backward
+            for end in filter(system.is_singular, ends):  # nothing has kept the step from it
+                node, kinds = corrector.bifurcations_at(end)
+                return [system.point(node, kind, backward=backward) for kind in kinds]
+            found = self._between(system, corrector, ends[0], ends[1], backward)
         return [each.point for each in found]
 
     def _between(

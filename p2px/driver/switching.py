@@ -35,12 +35,12 @@ def half_branches(point: Point) -> list[Point]:
     ) as bare:
         # The branch may have come to a symmetric state, on which its phase conditions sleep.
         y = bare.state_of(point)
-        asleep = dormant_phases(bare, y, point._state.notes.scaling.field, noise_level=1e-6)
+        held = dormant_phases(bare, y, point._state.notes.scaling.field, noise_level=1e-6)
     with Equations(
         point.problem,
         point.parameters,
-        [*asleep, parameter],
-        asleep,
+        [*held, parameter],
+        held,
         None,
         notes.use_mass,
         notes.scaling,

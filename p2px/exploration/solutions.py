@@ -106,7 +106,7 @@ class SolutionSearch:
     def _add_guesses_around(self, centre: Guess | Point) -> None:
         point = centre if isinstance(centre, Point) else None
         if isinstance(centre, Point):
-            free = centre._state.arrays["u"][self._problem._space.free] / self._units
+            free = self._problem._space.select(centre._state.arrays["u"]) / self._units
             centre = Guess(free, dict(centre.parameters))
         equations, y = self._prepared(centre)
         with equations, suppress(ConvergenceError):

@@ -125,7 +125,7 @@ def _add_branch(
     joined = all(name in origin for name in names)
     if joined:
         points = np.vstack([[origin[name] for name in names], points])
-        kinds = np.array(["branch", *kinds])
+        kinds = np.array(["branch" if branch[0].period is None else branch.kind, *kinds])
     # A norm has a corner where its branch crosses another, and so has a curve at its cusp.
     corners = np.flatnonzero(np.isin(kinds, ["branch", "cusp"]) & (kinds != branch.kind))
     pieces = _PIECES if smooth and 2 < len(points) < 500 and np.isfinite(points).all() else 1

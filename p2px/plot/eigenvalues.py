@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from p2px.errors import ProblemError
 from p2px.output import File
-from p2px.plot import bifurcation, canvas, curves, fields, keys, style
+from p2px.plot import bifurcation, canvas, curves, fields, keys, orbits, style
 from p2px.results.branch import Branch
 from p2px.results.point import Point
 from p2px.results.spectrum import Spectrum
@@ -39,6 +39,8 @@ def spectrum(
         ax: The axes to draw into.
         file: Where to write the figure: .png, .pdf, .svg, ...
     """
+    if getattr(source, "period", None) or getattr(source, "_of_orbit", False):
+        return orbits.multipliers(source, title=title, ax=ax, file=file)
     if isinstance(source, Branch):
         comm, count = curves.communicator([source]), sum(p.eigenvalues.size for p in source)
     elif isinstance(source, Point):

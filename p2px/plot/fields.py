@@ -199,7 +199,7 @@ def _field(
         if not 0 <= mode < len(source.values):
             raise ProblemError(f"There is no mode {mode}: the spectrum has {len(source.values)}.")
         array, rate = source._modes[mode], complex(source.values[mode])
-        title = f"growth rate {_number(rate.real)}"
+        title = f"{'multiplier' if source._of_orbit else 'growth rate'} {_number(rate.real)}"
         if rate.imag:
             title += f" {'+' if rate.imag > 0 else chr(0x2212)} {_number(abs(rate.imag))}i"
     elif mode is None and (first := _first_function(source)) is not None:

@@ -55,7 +55,7 @@ def envelope(
         ax.set(xlabel=style.literal(name), ylabel=ylabel)
         keys.add_legend(ax)
 
-    return canvas.draw(canvas.join(curves.communicator(items), ax), paint, ax, file)
+    return canvas.draw_numbers(curves.communicator(items), paint, ax, file)
 
 
 def spacetime(
@@ -161,4 +161,4 @@ def multipliers(
         ax.set(xlabel="real part", ylabel="imaginary part", aspect="equal", title=title or "")
         ax.legend(loc="lower right")
 
-    return canvas.draw(canvas.join(comm, ax), paint, ax, file)
+    return canvas.draw_numbers(comm, paint, ax, file)

@@ -36,6 +36,8 @@ MARKS = {
     "cusp": Mark("cusp", "^", "triangle-up", 6.5, "#E69F00"),
     "bogdanov_takens": Mark("Bogdanov\N{EN DASH}Takens", "*", "star", 10.0, "#56B4E9"),
     "bautin": Mark("Bautin point", "v", "triangle-down", 6.5, "#CC79A7"),
+    "period_doubling": Mark("period doubling", "p", "pentagon", 6.5, "#009E73"),
+    "torus": Mark("torus point", "h", "hexagon", 6.5, "#D55E00"),
 }
 
 CURVES = {"fold": "fold curve", "branch": "branch-point curve", "hopf": "Hopf curve"}

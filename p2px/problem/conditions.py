@@ -32,7 +32,7 @@ class Phase:
     """The constraint that picks one solution from the orbit of a continuous symmetry.
 
     It holds the step from the previous point orthogonal to the symmetry. While the generator
-    vanishes it is dormant and its parameter is held; it wakes on switching.
+    vanishes it is dormant and its parameter is held; it becomes active on switching.
 
     Args:
         generator: The symmetry's action on the unknown, with the unknown's shape: `u.dx(0)` for

@@ -1,4 +1,4 @@
-"""Continuous symmetries: which phase conditions are awake, and which are missing."""
+"""Continuous symmetries: which phase conditions are active, and which are missing."""
 
 from collections.abc import Mapping
 
@@ -22,7 +22,7 @@ def dormant_phases(
     """
     problem, forms, field = equations.problem, equations.forms, equations.space.layout
     dormant = []
-    awake: list[tuple[Array, Array]] = []
+    active: list[tuple[Array, Array]] = []
     for name, condition in problem.constraints.items():
         if not isinstance(condition, Phase):
             continue
@@ -37,7 +37,7 @@ def dormant_phases(
             squares.append(field.sum(forms.local_scalar(("generator squared", name))))
         projection, row = equations.generator(("row", name), y)
         captured = field.dot(projection, row)
-        for other, other_row in awake:
+        for other, other_row in active:
             overlap = field.dot(other, row) / field.dot(other, other_row)
             projection, row = projection - overlap * other, row - overlap * other_row
         # On stripes that do not follow the mesh, a derivative along them is not zero but jagged,
@@ -46,7 +46,7 @@ def dormant_phases(
         if vanishes or field.dot(projection, row) < 1e-4 * captured:
             dormant.append(name)
         else:
-            awake.append((projection, row))
+            active.append((projection, row))
     return dormant
 
 

@@ -13,6 +13,7 @@ from p2px.errors import unknown_name
 from p2px.results import slices
 from p2px.results.notes import Notes
 from p2px.results.snapshot import Snapshot
+from p2px.roll_call import require_all
 
 if TYPE_CHECKING:
     from p2px.results.trajectory import Trajectory
@@ -123,6 +124,7 @@ class Point:
         On an orbit, it is the state at the fraction `phase` of the period.
         """
         state, phase = self._state, number(phase, "phase")
+        require_all(state.space.comm, "point.function()")
         if state.notes.orbit is None:
             return state.space.function(state.arrays["u"])
         return state.space.function(slices.at_phase(state.arrays, state.notes.orbit, phase))

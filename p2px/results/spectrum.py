@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from p2px.results.point import Space
+from p2px.roll_call import require_all
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,6 +32,7 @@ class Spectrum:
 
         If `u` is a list, so is each part.
         """
+        require_all(self._space.comm, "spectrum.function()")
         mode = self._modes[index]
         return self._space.function(mode.real), self._space.function(mode.imag)
 

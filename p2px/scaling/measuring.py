@@ -168,10 +168,8 @@ class ScaleMeter:
             return False
         nearer = y - (1 - 1 / _METER.fall) * equations.values(y)[name] * self._unit(name)
         rough, problem = self._pencil.random(5002), equations.problem
-        has_mass = (
-            equations.use_mass
-            and problem.mass is not None
-            and contains(problem.mass, problem.parameters[name])
+        has_mass = equations.use_mass and contains(
+            problem._dynamics.get("mass"), problem.parameters[name]
         )
 
         def terms(state: Array) -> Array:

@@ -106,7 +106,7 @@ def collisions(
     leads = half.real + half.imag * np.where(mean.imag < 0, -1, 1) > 0
     leads = np.where(by_margin | (np.abs(half.real) <= blur), leads, half.real > 0)
     is_paired &= by_margin | (np.minimum(own, other) < 0)
-    of_pair = np.where(is_paired & leads, paired / np.maximum(np.abs(mean), rate), -np.inf)
+    of_pair = np.where(is_paired & leads, paired / scales, -np.inf)
 
     # Alone, a mode can only meet its conjugate, or has met its opposite.
     alone = np.where(is_undamped, (values**2).real, -(np.abs(values) ** 2)) / scales

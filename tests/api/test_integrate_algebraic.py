@@ -42,7 +42,7 @@ def test_a_singular_mass_on_a_ring(dt):
 
 @slow
 @pytest.mark.parametrize("options", [{"tol": 1e-3}, {"dt": 0.1}])
-def test_a_phase_sleeps_when_the_pattern_has_died(options):
+def test_a_phase_is_dormant_when_the_pattern_has_died(options):
     problem = models.swift_hohenberg(lam=-1.0)
     trajectory = integrate(problem, 30, start=lambda x: [0.1 * np.cos(x[0]), 0], **options)
     assert trajectory[-1]["l2"] < 1e-12

@@ -89,7 +89,7 @@ def test_a_double_point_from_a_symmetry_is_tracked_and_classified(onset):
     assert p2px.normal_form(onset).curvature == pytest.approx(-0.75 / np.pi, rel=1e-4)
 
 
-def test_a_branch_passes_through_the_state_on_which_its_phase_sleeps(onset):
+def test_a_branch_passes_through_the_state_on_which_its_phase_is_dormant(onset):
     outward = follow(p2px.switch(onset)[0], "lam", bounds=(-0.1, None))
     back = follow(outward[-1], "lam", bounds=(-0.1, 1), direction=1)
     (point,) = back.special
@@ -118,7 +118,7 @@ def test_a_symmetry_without_a_phase_is_named_and_raises_no_events():
 
 
 @pytest.mark.slow
-def test_two_phases_on_a_torus_wake_as_each_branch_needs():
+def test_two_phases_on_a_torus_become_active_as_each_branch_needs():
     torus = models.rectangle((6, 6), (2 * np.pi, 2 * np.pi))
     point = follow(p2px.solve(models.swift_hohenberg(torus)), "lam", stop="branch")[-1]
     assert point.multiplicity == 4
