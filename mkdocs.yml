@@ -16,6 +16,7 @@ nav:
       - Domains and meshes: domains.md
       - Forms, blocks and submeshes: forms.md
       - Flows: flows.md
+      - Structures: structures.md
       - Periodic domains: periodic.md
       - Constraints and symmetries: constraints.md
       - Units, ranges and rounding: scaling.md
@@ -34,6 +35,7 @@ nav:
   - Look up:
       - API: api.md
       - Methods: methods.md
+      - How modes are counted: stability.md
       - The method for orbits: orbit-method.md
       - Performance: performance.md
       - Limits: limits.md

@@ -1,5 +1,6 @@
 """`resume=True`: whether a folder holds the very run that a call describes."""
 
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from math import isclose
@@ -73,6 +74,7 @@ def earlier(call: Call) -> Earlier:
     tol = call.header["options"].get("tol") if call.content != "trajectory" else None
     if found := start_difference(curve.points[0], call.first_point(), tol):
         raise _another_run(call, found)
+    _warn_of_edits(log, call)
     count = sum(len(part.points) for part in (run, *run.branches))
     Progress(comm, [], call.progress).end(
         f"Loaded the {count} points in {call.folder}, which ended: {log.stop_reason}"
@@ -94,6 +96,22 @@ def options_to_go_on(run: SavedRun, call: Call) -> dict[str, Any]:
     saved, given = run.log.header["options"], call.header["options"]
     unsaved = {name: given[name] for name in storable(call.header)["unsaved"]}
     return {**given, **saved, **unsaved, "progress": call.progress}
+
+
+def _warn_of_edits(log: Log, call: Call) -> None:
+    """An edit may be harmless, and another Python gives other instructions, so this only warns."""
+    then, now = log.header.get("digests", {}), storable(call.header)["digests"]
+    # What a new `stop` decides from here on is right for a run that was cut short.
+    names = [name for name in now if then.get(name, now[name]) != now[name]]
+    edited = [name for name in names if has_ended(log) or name != "stop"]
+    if call.problem._space.comm.bcast(bool(edited)):
+        warnings.warn(
+            f"The function in {'= and '.join(edited)}= is not the one with which the run in "
+            f"{call.folder} was computed, and that run is used as it is. If the change matters, "
+            "save to another folder, or move the run's end with p2px.resume.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
 
 
 def _differences(log: Log, call: Call) -> Iterator[str]:

@@ -22,6 +22,7 @@ class Progress:
         self._live = self._enabled and terminal_width() is not None
         self._width = 0
         self._count = first
+        self._has_noted_ceiling = False
         self._written = monotonic()
 
     def show(self, point: Point) -> None:
@@ -31,6 +32,13 @@ class Progress:
         special = point.kind != self._kind
         self._write(f"{self._count:5d}  {values}{unstable}{f'  {point.kind}' * special}", special)
         self._count += 1
+        if (ceiling := point._state.notes.ceiling) and not self._has_noted_ceiling:
+            self._has_noted_ceiling = True
+            self._write(
+                "Note: the modes are all but undamped, up to those of single cells. Slow growth is "
+                f"looked for up to a frequency of about {ceiling:.3g}; frequencies= goes higher.",
+                keep=True,
+            )
         if point._state.notes.near_miss:
             self._write(
                 "Note: the curve has just swerved from another that it all but meets. If the "

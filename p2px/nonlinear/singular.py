@@ -9,9 +9,9 @@ from p2px.linalg.layout import Array, padded
 from p2px.linalg.pencil import Pencil
 from p2px.linalg.shifted import shifted
 from p2px.problem.blocks import value_size
-from p2px.problem.components import Components
+from p2px.problem.components import Components, components_of, where
 from p2px.problem.equations import Equations
-from p2px.problem.fields import component_name, field_name, field_of, fields
+from p2px.problem.fields import field_of, fields
 from p2px.problem.free_constants import constant_in
 
 
@@ -23,8 +23,6 @@ class _Search:
     """Of inverse iteration, each of which gains the ratio of that shift to the slowest rate."""
     margin: float = 10.0
     """Times the rounding error of a product: what a null vector's may come to."""
-    share: float = 1e-3
-    """Of the largest component: a smaller part of a mode is not worth naming."""
     change: float = 0.0137
     """Of the state and the parameters: enough to leave a bifurcation point."""
     amplitudes: tuple[float, ...] = (1e-9, 1e3)
@@ -84,26 +82,6 @@ def singularity(equations: Equations, y: Array, may_factorise: bool = True) -> S
     return None
 
 
-def where(equations: Equations, mode: Array) -> str:
-    """The fields or components of the unknown in which a mode lives, as the user writes them."""
-    V, present = equations.space.V, _components_of(equations, mode)
-    owners, names = field_of(V), []
-    for field in np.unique(owners[present]):
-        own = np.flatnonzero(owners == field)
-        is_whole = np.isin(own, present).all()
-        parts = [component_name(V, int(index)) for index in np.intersect1d(own, present)]
-        names += [field_name(V, field)] if is_whole else parts
-    if len(owners) == 1:
-        return f"{names[0]}, the unknown's only component"
-    numbers = ", ".join(map(str, present))
-    return f"{' and '.join(names)} (component{'s' * (len(present) > 1)} {numbers} of the unknown)"
-
-
-def _components_of(equations: Equations, mode: Array) -> Array:
-    sizes = Components(equations).sizes(np.abs(mode))
-    return np.flatnonzero(sizes >= _SEARCH.share * sizes.max())
-
-
 def _unused(equations: Equations, pencil: Pencil) -> tuple[Array, str] | None:
     probe = padded(pencil.random(6000), pencil.layout.tail)
     probe[equations.size :] = 1.0
@@ -140,7 +118,7 @@ def _inverse_iteration(equations: Equations, pencil: Pencil) -> tuple[Array, str
         return None
     if not _is_null(pencil, vector):
         return None
-    is_own = np.isin(equations.space.components, _components_of(equations, vector))
+    is_own = np.isin(equations.space.components, components_of(equations, vector))
     diagonal_block = pencil.jacobian.apply(pencil.random(6000) * is_own) * is_own
     if not pencil.field.norm(diagonal_block):
         return vector, "multiplier"
@@ -149,7 +127,7 @@ def _inverse_iteration(equations: Equations, pencil: Pencil) -> tuple[Array, str
 
 def _is_in_vector_field(equations: Equations, vector: Array) -> bool:
     V = equations.space.V
-    owners = field_of(V)[_components_of(equations, vector)]
+    owners = field_of(V)[components_of(equations, vector)]
     return all(1 < value_size(fields(V)[field]) == V.mesh.geometry.dim for field in owners)
 
 

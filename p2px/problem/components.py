@@ -4,6 +4,9 @@ import numpy as np
 
 from p2px.linalg.layout import Array
 from p2px.problem.equations import Equations
+from p2px.problem.fields import component_name, field_name, field_of
+
+_SHARE = 1e-3  # of the largest component: a smaller part of a mode is not worth naming
 
 
 class Components:
@@ -27,3 +30,24 @@ class Components:
     def spread(self, numbers: Array) -> Array:
         """A vector of free unknowns, given a number for each component."""
         return numbers[self._index]
+
+
+def where(equations: Equations, mode: Array) -> str:
+    """The fields or components of the unknown in which a mode lives, as the user writes them."""
+    V, present = equations.space.V, components_of(equations, mode)
+    owners, names = field_of(V), []
+    for field in np.unique(owners[present]):
+        own = np.flatnonzero(owners == field)
+        is_whole = np.isin(own, present).all()
+        parts = [component_name(V, int(index)) for index in np.intersect1d(own, present)]
+        names += [field_name(V, field)] if is_whole else parts
+    if len(owners) == 1:
+        return f"{names[0]}, the unknown's only component"
+    numbers = ", ".join(map(str, present))
+    return f"{' and '.join(names)} (component{'s' * (len(present) > 1)} {numbers} of the unknown)"
+
+
+def components_of(equations: Equations, mode: Array) -> Array:
+    """The numbers of the components in which a mode lives."""
+    sizes = Components(equations).sizes(np.abs(mode))
+    return np.flatnonzero(sizes >= _SHARE * sizes.max())

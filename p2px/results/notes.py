@@ -89,7 +89,9 @@ class Notes:
     neutral: int = 0
     """The number of modes that belong to continuous symmetries."""
     swept: bool = False
-    """Whether the widest sweep found no mode of interest beyond those nearest zero."""
+    """Whether an audit found no mode to be monitored beyond those nearest zero."""
+    ceiling: float | None = None
+    """For a structure: the frequency above which the audit has not looked for slow growth."""
     frequency_unit: float | None = None
     """On a Hopf curve, the fixed frequency in its equations."""
     backward: bool = False

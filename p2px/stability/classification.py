@@ -10,7 +10,8 @@ import numpy as np
 
 from p2px.continuation.system import TURN, Bifurcation, Event, TestFunction
 from p2px.linalg.layout import Array
-from p2px.stability.observation import CRITICAL, ModeTest, Stability
+from p2px.stability.crossings import ModeTest
+from p2px.stability.observation import CRITICAL, Stability
 
 _TOUCHING = 1e-4  # of the typical rate: a rate that a turn has brought so near zero is critical
 

@@ -19,6 +19,7 @@ _SPECTRA = ("eigenvalues", "multipliers")
 _NOTES = {
     **{name: name for name in ("curve", "parameter", "free_parameter", "dormant", "use_mass")},
     **{name: name for name in ("neutral", "target", "origin", "near_miss", "frequency_unit")},
+    "ceiling": "ceiling",
     "parameter_parts": "rates",
     "swept": "surveyed",
 }

@@ -23,16 +23,17 @@ from p2px.linalg.factors import SingularMatrixError
 from p2px.linalg.layout import Array, orthonormal, padded
 from p2px.linalg.operator import Bordered
 from p2px.linalg.shifted import shifted
-from p2px.nonlinear.singular import where
+from p2px.problem.components import where
 from p2px.problem.equations import IDLE, Equations
 from p2px.problem.phases import is_group_tangent
 from p2px.results.notes import Notes, Scaling
 from p2px.results.point import Point
 from p2px.stability.classification import classify, classify_by_forcing, is_confirmed
+from p2px.stability.crossings import spectral_tests
 from p2px.stability.diagnosis import doubt_about_forms
 from p2px.stability.monitor import StabilityMonitor
 from p2px.stability.neutral import NEUTRAL_MODE, SLOW_MODE
-from p2px.stability.observation import CRITICAL, Stability, spectral_tests
+from p2px.stability.observation import CRITICAL, Stability
 from p2px.stability.search import Prior
 from p2px.systems.base import Description, ProblemSystem
 
@@ -243,6 +244,7 @@ class Steady(ProblemSystem):
         vertical = len(seen.neutral) == 1 and self._is_vertical(node)
         notes: dict[str, Any] = {"neutral": len(seen.neutral) - vertical}
         notes |= {"swept": True} if seen.is_complete else {}
+        notes |= {"ceiling": seen.ceiling} if seen.ceiling < np.inf else {}
         if bifurcation is None:
             return Description(fields, {}, notes)
         critical = bifurcation.details

@@ -228,3 +228,15 @@ def test_it_needs_a_folder_and_excludes_overwrite(verb, shared_path):
         verb(save=shared_path, resume=True, overwrite=True)
     with pytest.raises(p2px.ProblemError, match="True or False"):
         verb(save=shared_path, resume="yes")
+
+
+def test_an_edited_stop_function_is_noticed(tmp_path):
+    def run(height):
+        options = {"save": folder, "resume": True, "stop": lambda point: point["max"] > height}
+        return models.follow(start(), "lam", **options)
+
+    folder = COMM.bcast(tmp_path) / "run"
+    first = run(0.5)
+    assert_same_table(run(0.5), first)
+    with pytest.warns(RuntimeWarning, match="stop= is not the one"):
+        assert_same_table(run(2.0), first)

@@ -11,6 +11,7 @@ from p2px.results.point import Point
 from p2px.statistics import Statistics
 from p2px.storage import folder, journal
 from p2px.storage.binding import fingerprint, portable
+from p2px.storage.digest import digest
 from p2px.storage.reader import SavedRun
 from p2px.storage.states import rescue
 from p2px.storage.writer import Writer
@@ -125,10 +126,13 @@ class Continuer(Recorder):
 def storable(header: Mapping[str, Any]) -> dict[str, Any]:
     """The header, with the names of the options that are not plain data under "unsaved"."""
     options, unsaved = {}, set(header.get("unsaved", ()))
+    digests = dict(header.get("digests", {}))
     for name, value in header.get("options", {}).items():
         unsaved.discard(name)
         try:
             options[name] = journal.from_json(journal.to_json(value))
         except TypeError:
             unsaved.add(name)
-    return {**header, "options": options, "unsaved": sorted(unsaved)}
+            digests[name] = digest(value)
+    known = {name: digests[name] for name in sorted(unsaved) if name in digests}
+    return {**header, "options": options, "unsaved": sorted(unsaved), "digests": known}
