@@ -40,14 +40,16 @@ class _Audit:
     """The most steps from a real shift and from a complex one. Beyond them, orthogonalising costs
     more than the solves."""
     patience: int = 50
-    """Steps after which a run is left if it seems to need thrice the most."""
+    """Steps after which a run is left if it seems to need far more than the most."""
+    hope: float = 10.0
+    """That factor. Arnoldi's method speeds up as modes converge, so the estimate is too high."""
     work: tuple[int, int] = (60, 4000)
     """The most shifts and steps in all."""
     errors: float = 10.0
     """A Ritz value is on one side of the axis if it is so many times its error away."""
     on_axis: float = 1e-8
     """Of a value: an error below this is the monitor's own."""
-    same: float = 1e-6
+    same: float = 1e-5
     """Of a value: a sample so near a converged one stands for that."""
     rough: float = 0.02
     """Of a value: with a smaller error it is worth handing to the monitor."""
@@ -125,6 +127,8 @@ class _Search:
         self._is_real = pencil.border_inertia is not None
         self._open = radii + 0j if self._is_real else np.outer(rays, radii).ravel()
         self._radius = radius
+        self._converged = np.empty(0, complex)
+        """The Ritz values on the axis or to its right, around which nothing can be ruled out."""
 
     def findings(self) -> Findings:
         reach = _AUDIT.reach[0] if len(self._ringing) else _AUDIT.reach[1] / 2
@@ -145,10 +149,10 @@ class _Search:
                 continue
             # Real shifts have failed here, so the modes are close to the axis and to each other.
             low, high = self._stretch_from(lowest.imag)
-            width = max(min(width, high - low, low), _AUDIT.same * low)
-            centre = 1j * (low + width / 2)
-            self._run(centre + width / 4, centre, max(width / 2, abs(lowest - centre)))
-            width *= 1 / 4 if lowest in self._open else 4
+            span = max(min(width, high - low, low), _AUDIT.same * low)
+            centre = 1j * (low + span / 2)
+            self._run(centre + span / 4, centre, max(span / 2, abs(lowest - centre)))
+            width = span / 4 if lowest in self._open else max(width, 4 * span)
         return self._found
 
     def _run(self, shift: complex, centre: complex, radius: float) -> None:
@@ -163,9 +167,12 @@ class _Search:
             is_settled = _AUDIT.errors * errors < np.maximum(
                 np.abs(values.real), _AUDIT.on_axis * np.abs(values)
             )
+            is_settled &= (values.real < 0) | (errors < _AUDIT.rough**2 * np.abs(values))
             samples = np.append(fixed, self._still_open(self._beside(values[~is_settled])))
             gaps = np.log(exclusion.bound(samples) / _AUDIT.risk + np.finfo(float).tiny)
-            for value in values[is_settled & (values.real > -_AUDIT.same * np.abs(values))]:
+            converged = is_settled & (values.real > -_AUDIT.same * np.abs(values))
+            converged = np.append(self._converged, values[converged])
+            for value in converged:
                 gaps[np.abs(samples - value) < _AUDIT.same * abs(value)] = 0.0
             is_known = is_settled | (errors < _AUDIT.rough * np.abs(values))
             ringing = np.append(self._ringing, _ringing(values[is_known]))
@@ -180,13 +187,13 @@ class _Search:
             nearest = np.abs(samples[is_open] - centre).min()
             if nearest <= radius:
                 needed = needs[np.abs(fixed - centre) <= radius].max(initial=0.0)
-                if len(run) >= _AUDIT.patience and needed > 3 * longest:
+                if len(run) >= _AUDIT.patience and needed > _AUDIT.hope * longest:
                     break
             else:
                 needed = needs[np.abs(fixed - centre) <= 2 * nearest].max(initial=0.0)
                 if not 0 < needed <= _AUDIT.stride:
                     break
-        self._open, self._ringing = samples[is_open], ringing
+        self._open, self._ringing, self._converged = samples[is_open], ringing, converged
         self._runs.append(exclusion)
         self._found.steps += len(run)
         self._collect(run, values, errors, coefficients, is_settled)
@@ -199,7 +206,7 @@ class _Search:
         is_seen = (errors < sizes) & (sizes < self._top)
         found.is_strongly_damped &= bool((damping[is_seen] < _AUDIT.strongly_damped).all())
         is_unstable = is_settled & (values.real > _AUDIT.errors * errors)
-        is_unstable &= damping > _AUDIT.on_axis
+        is_unstable &= (damping > _AUDIT.on_axis) & (self._runs[-1].bound(values) > _AUDIT.risk**2)
         is_weak = (errors < _AUDIT.rough * sizes) & (damping > self._least) & (values.real < 0)
         chosen = (is_unstable | is_weak) & is_seen & (values.imag > -errors)
         chosen &= ~self._is_above_ceiling(values)

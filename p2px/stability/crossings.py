@@ -18,6 +18,8 @@ def spectral_tests(nodes: Sequence[Node], layout: Layout, weights: Array) -> lis
     """The test functions of eigenvalues that cross the imaginary axis."""
     counts = [node.observation.unstable for node in nodes]
     ends = nodes[0].observation, nodes[-1].observation
+    if ends[0].dynamics is not ends[1].dynamics:  # the first will be observed again
+        return []
     if None in counts:  # two crossings in one step would cancel in the determinant
         determinant = _test_function(DETERMINANT, Stability.determinant, Stability.nearest_zero)
         return [determinant, *_by_shape(*ends, layout, weights, all_of_them=True)]

@@ -8,7 +8,7 @@ import numpy as np
 from p2px.continuation.system import Purpose
 from p2px.errors import ConvergenceError
 from p2px.linalg.eigen import davidson
-from p2px.linalg.eigen.shift_invert import Modes, Request, Start, nearest
+from p2px.linalg.eigen.shift_invert import Modes, Request, ShiftOnEigenvalueError, Start, nearest
 from p2px.linalg.layout import Array
 from p2px.stability.audit import AuditError, Candidate, Findings, audit
 from p2px.stability.counting import ERRORS, Counting, parity_of
@@ -111,7 +111,9 @@ class ModeSearch(Counting):
                     f"There seems to be a growth rate near {missing[0].value:.3g}, but it does not "
                     "converge. The rates may be ill-conditioned, as under strong advection."
                 )
-        except AuditError as error:
+        except ShiftOnEigenvalueError:
+            raise
+        except ConvergenceError as error:
             self.monitor.say("audit", f"Some unstable counts are unknown. {error}")
             return replace(seen, verdict=Verdict.DOUBTFUL, delay=_MODES.longest_delay)
         seen = self._counted(central, found.values, found.vectors)

@@ -85,9 +85,11 @@ def test_a_slow_oscillation_is_no_double_branch_point():
     assert (point.kind, point.frequency) == ("hopf", pytest.approx(1e-5))
 
 
-def test_frequencies_reach_beyond_the_sweeps():
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{}, {"frequencies": (2e5, 4e5)}])
+def test_a_hopf_point_seven_decades_above_the_slow_modes(options):
     start = oscillator(omega=3e5, slow=1e-3, decay=0.05)
-    (point,) = follow(start, "lam", bounds=(-1, 1), frequencies=(2e5, 4e5)).special
+    (point,) = follow(start, "lam", bounds=(-1, 1), **options).special
     assert (point["lam"], point.frequency) == pytest.approx((0, 3e5), abs=1e-5)
 
 
