@@ -375,6 +375,8 @@ def _dip(positions: list[float], values: list[float]) -> tuple[float, bool]:
     """The vertex of the parabola through three values of one sign, if it is near zero or past,
     and whether it is past."""
     (p, q, r), (a, b, c) = positions, (value if values[1] > 0 else -value for value in values)
+    if not p < q < r:
+        return np.nan, False
     slope = (b - a) / (q - p)
     bend = ((c - b) / (r - q) - slope) / (r - p)
     if min(a, b, c) <= 0 or bend <= 0:
