@@ -130,12 +130,15 @@ class _Search:
         found = (
             None if newton.is_regular else self.singularity(full, reached, dormant, may_factorise)
         )
+        stability = self._stability
         if found and found.is_structural:
             self._check_balance(full, reached, dormant)
             message = f"The solution is not unique, for the Jacobian is singular. {found.message}"
+            if stability and found.lacks_equations:
+                stability, message = False, message + " The unstable count is unknown."
             warnings.warn(message, RuntimeWarning, stacklevel=5)
         with self._balanced(full, reached, dormant) as equations:
-            return as_point(equations, equations.state(full, reached), size, self._stability)
+            return as_point(equations, equations.state(full, reached), size, stability)
 
     def singularity(
         self,

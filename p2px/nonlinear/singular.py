@@ -68,6 +68,8 @@ class Singularity:
     message: str
     is_structural: bool
     """Whether it is one at other states and parameters too, and so marks no bifurcation."""
+    lacks_equations: bool
+    """Whether the discrete problem is incomplete, so that its growth rates mean nothing."""
 
 
 def singularity(equations: Equations, y: Array, may_factorise: bool = True) -> Singularity | None:
@@ -80,7 +82,8 @@ def singularity(equations: Equations, y: Array, may_factorise: bool = True) -> S
         if (found := search(equations, pencil)) is not None:
             vector, remedy = found
             message = f"A null vector lives in {where(equations, vector)}. {_REMEDIES[remedy]}"
-            return Singularity(message, _is_structural(equations, y, vector))
+            is_structural = _is_structural(equations, y, vector)
+            return Singularity(message, is_structural, remedy in ("unused", "multiplier"))
     return None
 
 

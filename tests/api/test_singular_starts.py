@@ -61,7 +61,7 @@ def test_a_forgotten_equation():
     _, u, v = models.unknown(domain, 1, components=3)
     G = ((u[0] - 1) * v[0] + (u[2] - u[0] - u[1]) * v[2]) * dx
     with pytest.warns(RuntimeWarning, match=r"u\.sub\(1\) \(component 1 .*missing terms"):
-        p2px.solve(p2px.Problem(G, u, parameters={}))
+        assert p2px.solve(p2px.Problem(G, u, parameters={})).unstable is None
 
 
 @pytest.mark.slow
@@ -75,7 +75,7 @@ def test_an_unstable_pair_of_elements():
     equal_order = basix.ufl.element("Lagrange", "quadrilateral", 2)
     problem = flows.navier_stokes(models.rectangle((4, 4)), walls, force, pressure=equal_order)
     with pytest.warns(RuntimeWarning, match=r"lives in u\.sub\(1\) .*stable pair"):
-        p2px.solve(problem, stability=False)
+        assert p2px.solve(problem).unstable is None
 
 
 def test_a_start_on_a_bifurcation_point_is_no_mistake():
