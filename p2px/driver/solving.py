@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 from functools import partial
 
@@ -122,14 +122,15 @@ class _Search:
                     values = reached | {name: values[name] for name in now}
                     dormant, may_retry = now, False
                 elif failure is None:
+                    has_full_mass = newton.is_regular and equations.matrices.mass()[1]
                     break
                 else:
                     raise failure
+        # A null vector without mass spoils the factors, which can then hide it from Newton's method.
+        is_system = problem._space.component_count > 1
+        is_regular = newton.is_regular and (has_full_mass or not is_system)
         # In one component, the causes that need no factorisation are the only likely ones.
-        may_factorise = problem._space.component_count > 1
-        found = (
-            None if newton.is_regular else self.singularity(full, reached, dormant, may_factorise)
-        )
+        found = None if is_regular else self.singularity(full, reached, dormant, is_system)
         stability = self._stability
         if found and found.is_structural:
             self._check_balance(full, reached, dormant)
@@ -148,10 +149,19 @@ class _Search:
         may_factorise: bool = True,
     ) -> Singularity | None:
         """What makes the Jacobian singular at a state, if it is."""
-        problem, scaling = self._problem, self.scaling
+        problem = self._problem
         if dormant is None:
-            dormant = dormant_at(problem, full, values, scaling.field, scaling)[0]
-        with Equations(problem, values, [IDLE], dormant, None, False, scaling) as equations:
+            dormant = dormant_at(problem, full, values, self.scaling.field, self.scaling)[0]
+        arguments = (problem, values, [IDLE], dormant, None, False)
+        scaling = Scaling()
+        if may_factorise and problem._space.component_count > 1:
+            with Equations(*arguments) as equations, suppress(ConvergenceError):
+                y = equations.state(full, values)
+                equations.anchor(y)
+                scaling = (
+                    linear_balance(equations, y) if equations.solver.options.direct else scaling
+                )
+        with Equations(*arguments, scaling) as equations:
             return singularity(equations, equations.state(full, values), may_factorise)
 
     def _check_balance(self, full: Array, values: Mapping[str, float], dormant: list[str]) -> None:

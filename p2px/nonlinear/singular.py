@@ -19,7 +19,7 @@ from p2px.problem.free_constants import constant_in
 class _Search:
     shift: float = 1e-10
     """Of the fastest rate: below the slow rates of fine meshes, and above rounding."""
-    iterations: int = 4
+    iterations: int = 8
     """Of inverse iteration, each of which gains the ratio of that shift to the slowest rate."""
     margin: float = 10.0
     """Times the rounding error of a product: what a null vector's may come to."""
@@ -131,13 +131,12 @@ def _constants(equations: Equations, pencil: Pencil) -> tuple[Array, str] | None
 def _inverse_iteration(equations: Equations, pencil: Pencil) -> tuple[Array, str] | None:
     if not pencil.solver.options.direct:
         return None
-    vector = pencil.random(6000)
+    vector = padded(pencil.random(6000), pencil.layout.tail)
     try:
         operator = shifted(pencil, _SEARCH.shift * pencil.fastest_rate)
         for _ in range(_SEARCH.iterations):
-            right = pencil.apply_mass(vector)
-            vector = operator.invert(right)
-            vector = vector + operator.invert(right - operator.apply(vector))
+            # Written as a correction, it makes up for the solves' own errors.
+            vector = vector - operator.invert(pencil.apply(vector))
             vector /= pencil.layout.norm(vector)
     except ConvergenceError:
         return None

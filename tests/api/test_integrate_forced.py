@@ -63,6 +63,7 @@ def test_sources_and_boundary_values_follow_the_time(order):
         )
 
 
+@slow
 def test_a_fixed_step_keeps_its_second_order():
     coarse, fine = (integrate(manufactured(), 1, dt=dt)[-1]["error"] for dt in (0.02, 0.01))
     assert coarse / fine == pytest.approx(4, rel=0.1)

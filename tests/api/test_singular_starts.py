@@ -31,6 +31,7 @@ def elastic(pull, bcs=lambda V: []):
     return p2px.Problem(G, u, bcs(V), parameters=parameters)
 
 
+@pytest.mark.slow
 def test_a_pure_neumann_problem():
     message = r"u\.sub\(1\) \(component 1 of the unknown\).*constant can be added.*Dirichlet"
     with pytest.warns(RuntimeWarning, match="not unique.*" + message):
@@ -65,7 +66,8 @@ def test_a_forgotten_equation():
 
 
 @pytest.mark.slow
-def test_an_unstable_pair_of_elements():
+@pytest.mark.parametrize("nu", [1e-2, 1e3])
+def test_an_unstable_pair_of_elements(nu):
     def walls(V, Q, x, speed):
         return [p2px.Dirichlet(V, 0)]
 
@@ -75,7 +77,7 @@ def test_an_unstable_pair_of_elements():
     equal_order = basix.ufl.element("Lagrange", "quadrilateral", 2)
     problem = flows.navier_stokes(models.rectangle((4, 4)), walls, force, pressure=equal_order)
     with pytest.warns(RuntimeWarning, match=r"lives in u\.sub\(1\) .*stable pair"):
-        assert p2px.solve(problem).unstable is None
+        assert p2px.solve(problem, parameters={"nu": nu}).unstable is None
 
 
 def test_a_start_on_a_bifurcation_point_is_no_mistake():
