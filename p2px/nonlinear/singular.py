@@ -19,7 +19,7 @@ from p2px.problem.free_constants import constant_in
 class _Search:
     shift: float = 1e-10
     """Of the fastest rate: below the slow rates of fine meshes, and above rounding."""
-    iterations: int = 4
+    iterations: int = 8
     """Of inverse iteration, each of which gains the ratio of that shift to the slowest rate."""
     margin: float = 10.0
     """Times the rounding error of a product: what a null vector's may come to."""
@@ -66,6 +66,8 @@ class Singularity:
     message: str
     is_structural: bool
     """Whether it is one at other states and parameters too, and so marks no bifurcation."""
+    lacks_equations: bool
+    """Whether the discrete problem is incomplete, so that its growth rates mean nothing."""
 
 
 def singularity(equations: Equations, y: Array, may_factorise: bool = True) -> Singularity | None:
@@ -78,7 +80,8 @@ def singularity(equations: Equations, y: Array, may_factorise: bool = True) -> S
         if (found := search(equations, pencil)) is not None:
             vector, remedy = found
             message = f"A null vector lives in {where(equations, vector)}. {_REMEDIES[remedy]}"
-            return Singularity(message, _is_structural(equations, y, vector))
+            is_structural = _is_structural(equations, y, vector)
+            return Singularity(message, is_structural, remedy in ("unused", "multiplier"))
     return None
 
 
@@ -106,13 +109,12 @@ def _constants(equations: Equations, pencil: Pencil) -> tuple[Array, str] | None
 def _inverse_iteration(equations: Equations, pencil: Pencil) -> tuple[Array, str] | None:
     if not pencil.solver.options.direct:
         return None
-    vector = pencil.random(6000)
+    vector = padded(pencil.random(6000), pencil.layout.tail)
     try:
         operator = shifted(pencil, _SEARCH.shift * pencil.fastest_rate)
         for _ in range(_SEARCH.iterations):
-            right = pencil.apply_mass(vector)
-            vector = operator.invert(right)
-            vector = vector + operator.invert(right - operator.apply(vector))
+            # Written as a correction, it makes up for the solves' own errors.
+            vector = vector - operator.invert(pencil.apply(vector))
             vector /= pencil.layout.norm(vector)
     except ConvergenceError:
         return None
