@@ -121,7 +121,9 @@ class StabilityMonitor:
         pencil = cast("Companion", operator.pencil)
         near = with_velocities(search.near, pencil)
         is_first = len(near) < len(search.near)
-        purpose = Purpose.SWEEP if not near and is_first and search.purpose.ends_step else search.purpose
+        purpose = (
+            Purpose.SWEEP if not near and is_first and search.purpose.ends_step else search.purpose
+        )
         search = replace(search, operator=operator, rate=pencil.unit, near=near, purpose=purpose)
         seen = without_velocities(self._found(search, replace(prior, sketch=None)), pencil)
         return replace(seen, discovered=seen.discovered or is_first)

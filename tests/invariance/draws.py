@@ -93,7 +93,7 @@ def checked_steps(draw, progress):
     assert (curve.stop_reason, curve[-1]["mu"], curve.special) == ("bound", 1.5 * units.mu, [])
     assert_allclose(curve["lam"] / units.lam, family.curve(curve["mu"] / units.mu), **ACCURACY)
 
-    with closing(Dense(problem, units)) as dense:
+    with closing(Dense(problem, units, family.damping)) as dense:
         for point in (point for each in (branch, *halves, curve) for point in each):
             dense.check(point)
     groups = [branch], halves, [curve]
@@ -116,9 +116,10 @@ def _half_branches(point, family, units, progress):
 class Dense:
     """The user's own matrices, gathered, put in natural units and given to LAPACK."""
 
-    def __init__(self, problem, units):
-        self._problem, self._units = problem, units
-        self._forms = [fem.form(f) for f in (ufl.derivative(problem.G, problem.u), problem.mass)]
+    def __init__(self, problem, units, damping):
+        self._problem, self._units, self._damping = problem, units, damping
+        mass = problem.mass if damping is None else problem.inertia
+        self._forms = [fem.form(f) for f in (ufl.derivative(problem.G, problem.u), mass)]
         self._matrix = create_matrix(self._forms[0])
 
     def close(self):
@@ -128,6 +129,15 @@ class Dense:
     def check(self, point):
         """Raise unless the count and the critical modes are those of the whole spectrum."""
         rates = self._rates(point)
+        if self._damping == 0:  # these are σ², and stable ones are negative
+            count = np.count_nonzero((rates.real > 1e-6) | (np.abs(rates.imag) > 1e-3))
+            gaps = np.abs(rates + (point.frequency or 0) ** 2 * self._units.time**2)
+            assert point.kind == "regular" or gaps.min() < 1e-3, f"{point} has σ² = {rates[:4]}"
+            assert point.unstable == count, f"{point}: σ² = {rates[:4]}"
+            return
+        if self._damping:
+            roots = np.sqrt(rates + self._damping**2 / 4)
+            rates = np.append(roots, -roots) - self._damping / 2
         count = point.multiplicity * (2 if point.kind == "hopf" else 1)
         critical, others = np.split(rates[np.argsort(np.abs(rates.real))], [count])
         assert (np.abs(critical.real) < 1e-6).all(), f"{point} has the rates {critical}"
@@ -143,7 +153,7 @@ class Dense:
         rows = np.tile([units.first_equation, units.second_equation], nodes) * units.length
         jacobian, mass = (
             matrix / rows[:, None] * np.tile([units.U, units.W], nodes)
-            for matrix in (jacobian, mass / units.time)
+            for matrix in (jacobian, mass / units.time ** (1 if self._damping is None else 2))
         )
         if problem.constraints:  # the multiplier and the mean act along one vector
             basis = linalg.null_space((mass @ np.tile([1, 0], nodes))[None])

@@ -2,7 +2,8 @@
 
 In natural units each is m_c ∂U_c/∂t = d_c U_c'' + f_c(U, W) for the two components U and W on
 (0, 1), with no flux at the ends. The f_c are cubic polynomials whose coefficients are linear in
-the parameters λ and μ. One form serves all, so it is compiled once.
+the parameters λ and μ. With inertia, ∂/∂t is ∂²/∂t² + damping ∂/∂t. One form serves all, so it
+is compiled once.
 """
 
 from collections.abc import Callable
@@ -56,6 +57,8 @@ class Family:
     diffusion: tuple = ((1, 0, 0), (1, 0, 0))
     mass: tuple = (1, 1)
     frequency: float | None = None
+    damping: float | None = None
+    """If it is given, `mass` is the inertia, and the damping is so many times that."""
     holds_mean: bool = False
     """Whether a multiplier in the first equation holds the mean of U at λ."""
 
@@ -81,6 +84,14 @@ _PITCHFORK = _ZERO | {
     "ends": lambda factor: (-factor, 15),
     "special": [("branch", 1, 1), ("branch", 1 + WAVES[1], 1)],
     "half_branches": [(1.5, _ROOT, 0.5), (1.5, -_ROOT, 0.5)],
+}
+_CIRCULATORY = {
+    "first": {"U": (-1, 0, 0), "W": (0, -1, 0), "UUU": (-1, 0, 0)},
+    "second": {"U": (0, 1, 0), "W": (-1, 0, -3), "WWW": (-1, 0, 0)},
+    "diffusion": ((4, 0, 0), (7, 0, 0)),
+    "state": lambda lam: (0, 0),
+    "ends": lambda factor: (0.5 / factor, 2.5),
+    "frequency": 2.5**0.5,
 }
 _SPINODAL = np.sqrt((1 - 0.02 * WAVES[1:3]) / 3)
 
@@ -139,6 +150,16 @@ FAMILIES = {
         curve=lambda mu: np.sqrt((mu - 0.02 * WAVES[2]) / 3),
         holds_mean=True,
     ),
+    "buckling with inertia": Family(**_PITCHFORK, mass=(1, 0), damping=0),
+    "flutter": Family(
+        **_CIRCULATORY, special=[("hopf", 1.5, 1)], curve=lambda mu: 1.5 * mu, damping=0
+    ),
+    "damped flutter": Family(
+        **_CIRCULATORY,
+        special=[("hopf", 2.875**0.5, 1)],
+        curve=lambda mu: np.sqrt(2.25 * mu**2 + 0.25 * (1 + 1.5 * mu)),
+        damping=0.5,
+    ),
 }
 
 
@@ -177,6 +198,10 @@ def problem_of(family, units, comm):
         G -= parameters["nu"] / constant(units.multiplier) * factors[0] * test[0] * dx
         constraints["nu"] = constant(units.constraint) * (natural["U"] - lam) * dx
     outputs = {name: natural[name] / length * dx for name in "UW"}
+    dynamics = {"mass": mass}
+    if family.damping is not None:
+        dynamics = {"inertia": constant(units.time) * mass}
+        dynamics |= {"damping": constant(family.damping) * mass} if family.damping else {}
     return p2px.Problem(
-        G, u, parameters=parameters, constraints=constraints, mass=mass, outputs=outputs
+        G, u, parameters=parameters, constraints=constraints, outputs=outputs, **dynamics
     )
