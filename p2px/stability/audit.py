@@ -206,7 +206,7 @@ class _Search:
         is_seen = (errors < sizes) & (sizes < self._top)
         found.is_strongly_damped &= bool((damping[is_seen] < _AUDIT.strongly_damped).all())
         is_unstable = is_settled & (values.real > _AUDIT.errors * errors)
-        is_unstable &= (damping > _AUDIT.on_axis) & (self._runs[-1].bound(values) > _AUDIT.risk**2)
+        is_unstable &= damping > _AUDIT.on_axis
         is_weak = (errors < _AUDIT.rough * sizes) & (damping > self._least) & (values.real < 0)
         chosen = (is_unstable | is_weak) & is_seen & (values.imag > -errors)
         chosen &= ~self._is_above_ceiling(values)
