@@ -15,6 +15,7 @@ from typing import Protocol
 from p2px.continuation.stepper import Stepper
 from p2px.continuation.system import Node, Purpose
 from p2px.errors import ConvergenceError
+from p2px.linalg.layout import Array
 from p2px.results.point import Point, with_notes
 from p2px.stability.observation import Stability, Verdict
 from p2px.systems.base import ProblemSystem
@@ -271,7 +272,10 @@ class Auditor:
 
     def _observe(self, end: _Held, near: Sequence[Node], purpose: Purpose = Purpose.STEP) -> Node:
         system, corrector = self._system, self._stepper.corrector
-        x, tangent = system.unknowns_of(end.point), system.stored_tangent(end.point)
+        tangent: Array | None
+        x, tangent = self._latest.node.x, self._latest.node.tangent
+        if end is not self._held[-1]:  # the last may be a special point, which lacks some of x
+            x, tangent = system.unknowns_of(end.point), system.stored_tangent(end.point)
         assert tangent is not None
         system.anchor(x)
         corrector.linearise(x, end.is_singular)

@@ -35,8 +35,18 @@ def doubt_about_forms(equations: Equations, pencil: Pencil, count: int | None) -
     )
     is_suspect = (has_mass > 0) & (growing >= _NEARLY_ALL * has_mass)
     expected = _NEARLY_ALL * growing[is_suspect].sum()
+    has_default_mass = equations.problem.mass is None and not pencil.is_second_order
     if expected < _FEWEST or (count is not None and count < expected):
-        return None
+        # With the other sign of its equation, a pressure gives sound waves that may look stable.
+        is_vector = np.bincount(owners) > 1
+        is_multiplier = ~is_vector & is_suspect & (growing == has_mass) & (negative == 0)
+        if not (has_default_mass and is_multiplier.any() and (is_vector & ~is_suspect).any()):
+            return None
+        return (
+            f"The equation of {field_name(V, int(is_multiplier.argmax()))} does not contain that "
+            "field, as for a pressure, but the default mass gives it a time derivative. Growth "
+            "rates, counts and Hopf points are then those of another problem. Pass the true mass=."
+        )
     many = "Very many" if count is None else str(count)
     if negative[is_suspect].sum() >= _NEARLY_ALL * has_mass.sum() / 2 and (
         is_suspect[has_mass > 0].all() or negative[is_suspect].sum() > has_mass.sum() / 2
@@ -46,7 +56,7 @@ def doubt_about_forms(equations: Equations, pencil: Pencil, count: int | None) -
             "The dynamics are M u_t = -G: diffusion is +inner(grad(u), grad(v)) in G."
         )
     names = " and ".join(field_name(V, int(index)) for index in np.flatnonzero(is_suspect))
-    if equations.problem.mass is None and not pencil.is_second_order:
+    if has_default_mass:
         return (
             f"{many} modes are unstable, about one for each unknown of {names}, so the counts mean "
             "nothing. The default mass gives every field a time derivative. If this one has none, "

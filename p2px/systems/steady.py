@@ -149,7 +149,7 @@ class Steady(ProblemSystem):
             begun,
             is_symmetry=lambda mode: is_group_tangent(self.equations, x, mode),
         )
-        if purpose is Purpose.START and self.monitor.stability and seen.unstable != 0:
+        if purpose is Purpose.START and self.monitor.stability:
             doubt = doubt_about_forms(self.equations, self.operator.pencil, seen.unstable)
             if doubt and (seen.unstable is not None or seen.is_uncounted):
                 self.monitor.say("forms", doubt)

@@ -89,3 +89,18 @@ def test_a_critical_mode_that_has_no_mass(kind):
     (point,) = branch.special
     assert (point.kind, point["lam"]) == (kind, pytest.approx(0, abs=1e-8))
     assert set(branch["unstable"]) == {0}
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_flow_without_a_mass_form_is_told_of_it(sign):
+    domain = models.rectangle((4, 4))
+    elements = [
+        basix.ufl.element("Q", "quadrilateral", k, shape=s) for k, s in [(2, (2,)), (1, None)]
+    ]
+    W = fem.functionspace(domain, basix.ufl.mixed_element(elements))
+    w, nu = fem.Function(W), fem.Constant(domain, 1.0)
+    (u, p), (v, q) = ufl.split(w), ufl.TestFunctions(W)
+    G = (nu * inner(grad(u), grad(v)) - p * ufl.div(v) + sign * q * ufl.div(u)) * dx
+    walls = p2px.Dirichlet(W.sub(0), 0, lambda x: x[0] < 1 - 1e-9)
+    with pytest.warns(RuntimeWarning, match=r"u\.sub\(1\).*mass="):
+        p2px.solve(p2px.Problem(G, w, [walls], parameters={"nu": nu}))

@@ -4,7 +4,7 @@ import models
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from models import follow, track
 from numpy.polynomial import Legendre
 from scipy import linalg, optimize
@@ -228,3 +228,37 @@ def test_becks_column_in_a_mixed_form(way, c):
     (point,) = branch.special
     assert (point.kind, point.multiplicity, branch[-1].unstable) == ("hopf", 1, 2)
     assert point["P"] == pytest.approx(beck_load(c), abs=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("ratio", [0.0, 0.1])
+def test_a_steel_beam_in_si_units_is_stable_until_it_flutters(way, ratio):
+    length, height, young, density = 1.0, 0.05, 2e11, 7800.0
+    stiffness = young * height**3 / 12
+    omega = (stiffness / (density * height * length**4)) ** 0.5
+    body = models.rectangle((12, 1), (length, height))
+    end = mesh.locate_entities_boundary(body, 1, lambda x: np.isclose(x[0], length))
+    tip = ufl.ds(1, domain=body, subdomain_data=mesh.meshtags(body, 1, end, 1), degree=4)
+    V, state, test = models.unknown(body, 2, components=2 if way == "inertia" else 4)
+    (u, *speed), (v, *r), (du, *dspeed) = (
+        [ufl.as_vector([each[i], each[i + 1]]) for i in range(0, len(each), 2)]
+        for each in (state, test, ufl.TrialFunction(V))
+    )
+    P, c = fem.Constant(body, 0.0), fem.Constant(body, ratio * density * omega)
+    F = ufl.Identity(2) + ufl.grad(u)
+    G = inner(F * young * (F.T * F - ufl.Identity(2)) / 2, ufl.grad(v)) * dx(degree=4)
+    G += P / height * inner(ufl.cofac(F) * ufl.FacetNormal(body), v) * tip
+    if way == "inertia":
+        options = {"inertia": density * inner(du, v) * dx, "damping": c * inner(du, v) * dx}
+    else:
+        G += (c * inner(speed[0], v) - inner(speed[0], r[0])) * dx
+        options = {"mass": (density * inner(dspeed[0], v) + inner(du, r[0])) * dx}
+    clamp = p2px.Dirichlet(V, 0, lambda x: np.isclose(x[0], 0))
+    start = p2px.solve(p2px.Problem(G, state, [clamp], parameters={"P": P}, **options))
+    assert start.unstable == 0
+    branch = follow(start, "P", bounds=(0, 23 * stiffness))
+    (point,) = branch.special
+    assert (point.kind, point.multiplicity, branch[-1].unstable) == ("hopf", 1, 2)
+    # Shear and the shortening lower the load of a beam this thick by a few per cent.
+    assert point["P"] / stiffness == pytest.approx(20.05, rel=0.04)
