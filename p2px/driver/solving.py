@@ -126,7 +126,7 @@ class _Search:
                     break
                 else:
                     raise failure
-        # A null vector without mass spoils the factors, which can then hide it from Newton's method.
+        # A null vector without mass spoils the scales, which then hide it from Newton's method.
         is_system = problem._space.component_count > 1
         is_regular = newton.is_regular and (has_full_mass or not is_system)
         # In one component, the causes that need no factorisation are the only likely ones.
