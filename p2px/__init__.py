@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from p2px.api.follow import follow, steps, track
     from p2px.api.integrate import integrate
     from p2px.api.normal_form import normal_form
+    from p2px.api.periodic_orbit import periodic_orbit
     from p2px.api.resume import load, resume
     from p2px.api.solve import solve
     from p2px.api.spectrum import spectrum
@@ -52,6 +53,7 @@ __all__ = [
     "integrate",
     "load",
     "normal_form",
+    "periodic_orbit",
     "plot",
     "resume",
     "solve",

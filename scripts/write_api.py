@@ -24,7 +24,7 @@ No call changes your `u` or your constants. Progress goes to standard error.
 VERBS = "solve follow steps switch track explore find_solutions spectrum normal_form integrate"
 SECTIONS = {
     "Problems": "Problem Dirichlet Phase",
-    "Verbs": f"{VERBS} transfer adapt Adapt load resume",
+    "Verbs": f"{VERBS} periodic_orbit transfer adapt Adapt load resume",
     "Results": "Point Branch Diagram Trajectory",
     "Errors": "Error ProblemError ConvergenceError StorageError",
 }

@@ -21,8 +21,8 @@ def a_problem(problem: Any, verb: str) -> Problem:
     return problem
 
 
-def a_solution(point: Any, verb: str) -> Point:
-    """A converged point that still has its problem."""
+def a_solution(point: Any, verb: str, *, orbit: bool = False) -> Point:
+    """A converged point that still has its problem. With `orbit`, it may be periodic."""
     if not isinstance(point, Point):
         hint = (
             "Get one with p2px.solve(problem)."
@@ -40,7 +40,22 @@ def a_solution(point: Any, verb: str) -> Point:
             f"{verb} needs a steady solution, and this point is a state in time. Converge it "
             "first with p2px.solve(problem, point)."
         )
+    if point.period is not None and not orbit:
+        raise ProblemError(
+            f"{verb} takes steady states only, and this point is a periodic orbit. Orbits work "
+            "with follow, steps, switch, spectrum and transfer."
+        )
     return point
+
+
+def an_oscillation(orbit: Point, verb: str) -> Point:
+    """An orbit that has not shrunk to a steady state."""
+    if orbit.kind == "hopf":
+        raise ProblemError(
+            f"This orbit has shrunk to a Hopf point, and {verb} cannot take it. Get the steady "
+            "state with p2px.solve(problem, point), or the orbits with p2px.switch(point)."
+        )
+    return orbit
 
 
 def parameter_values(

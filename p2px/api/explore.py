@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any, Unpack
 
 from p2px.api.arguments import a_solution, folder_of
-from p2px.api.options import Given, checked
+from p2px.api.options import Given, checked, for_orbits
 from p2px.api.rerun import Call, earlier, finished
 from p2px.checks import flag, whole
 from p2px.driver.interrupts import may_start
@@ -15,13 +15,20 @@ from p2px.errors import ProblemError, unknown_name
 from p2px.exploration.explorer import Explorer
 from p2px.results.diagram import Diagram
 from p2px.results.point import Point
+from p2px.results.slices import PERIOD
 from p2px.statistics import Statistics
 from p2px.storage.binding.recorder import Continuer, Recorder
 from p2px.storage.reader import SavedRun
 
 
 def explore(
-    point: Point, parameter: str, *, depth: int = 2, unique: bool = False, **options: Unpack[Given]
+    point: Point,
+    parameter: str,
+    *,
+    depth: int = 2,
+    unique: bool = False,
+    orbits: bool = False,
+    **options: Unpack[Given],
 ) -> Diagram:
     """Every branch that can be reached from a point by up to `depth` switches, each once.
 
@@ -35,9 +42,11 @@ def explore(
         depth: The number of switches on the way to a branch. 0 gives the first alone.
         unique: Follow only one of each set of mirror images and translates. A branch that goes on
             as the image of a known one ends there, as "stop".
+        orbits: Also follow the periodic orbits from each Hopf point, and switch at their branch
+            points and period doublings. `bounds` may then name "period".
         **options: Those of `follow`, for every branch. `direction` is for the first alone.
     """
-    given = {"depth": depth, "unique": unique, **options}
+    given = {"depth": depth, "unique": unique, "orbits": orbits, **options}
     explorer = _explorer(a_solution(point, "explore"), parameter, given)
     chosen, header = explorer.options, explorer.header
     folder, overwrite = folder_of(chosen.save, point.problem), chosen.overwrite
@@ -69,13 +78,27 @@ def carry_on(run: SavedRun, options: Mapping[str, Any]) -> Diagram:
     explorer = _explorer(run.branches[0].points[0], saved["parameter"], options)
     for branch in run.branches:  # the ends must lie within the bounds
         for end in {point._state.notes.backward: point for point in branch.points}.values():
-            checked({"bounds": options["bounds"]}, end, saved["parameter"])
+            bounds = (
+                _without_period(options["bounds"])[0] if end.period is None else options["bounds"]
+            )
+            checked({"bounds": bounds}, end, saved["parameter"])
     return explorer.run(Continuer(run, explorer.comm, explorer.header), run)
 
 
 def _explorer(first: Point, parameter: str, given: Mapping[str, Any]) -> Explorer:
-    given, names = dict(given), ["depth", "unique", *Given.__annotations__]
+    given, names = dict(given), ["depth", "unique", "orbits", *Given.__annotations__]
     for name in given.keys() - names:
         raise unknown_name(name, names, "option")
     depth, unique = whole(given.pop("depth"), "depth", 0), flag(given.pop("unique"), "unique")
-    return Explorer(first, parameter, checked(given, first, parameter), depth, unique)
+    if not flag(given.pop("orbits", False), "orbits"):
+        return Explorer(first, parameter, checked(given, first, parameter), depth, unique)
+    given["bounds"], periods = _without_period(given.get("bounds"))
+    options = checked(given, first, parameter)
+    return Explorer(first, parameter, options, depth, unique, for_orbits(options, periods))
+
+
+def _without_period(bounds: Any) -> tuple[Any, Any]:
+    """The bounds for steady states, and those of the period, which only orbits have."""
+    if not isinstance(bounds, Mapping):
+        return bounds, None
+    return {name: pair for name, pair in bounds.items() if name != PERIOD}, bounds.get(PERIOD)

@@ -6,16 +6,18 @@ from functools import partial
 from typing import Any, Unpack
 
 from p2px.adaptation.segments import segments_for
-from p2px.api.arguments import a_solution, folder_of
+from p2px.api.arguments import a_solution, an_oscillation, folder_of
 from p2px.api.options import Given, checked
 from p2px.api.rerun import Call, earlier, options_to_go_on
 from p2px.api.resume import has_ended
 from p2px.driver import restart
 from p2px.driver.interrupts import may_start
 from p2px.driver.run import Run
-from p2px.driver.settings import RunSettings
+from p2px.driver.segment import Segments
+from p2px.driver.settings import Options, RunSettings
 from p2px.driver.starts import first_point
 from p2px.errors import ProblemError
+from p2px.orbits import segment as orbit_segment
 from p2px.results.branch import Branch
 from p2px.results.point import Point
 from p2px.statistics import Statistics
@@ -29,6 +31,9 @@ def follow(point: Point, parameter: str, **options: Unpack[Given]) -> Branch:
     Any point will do as a start, in any parameter: a point of a fold curve too. A branch that
     cannot go on is returned whole, with the stop reason "stalled" and a warning. One whose
     solution grows without limit while the parameter settles ends as "unbounded".
+
+    From a periodic orbit it follows orbits, with a time mesh that adapts by itself. Their branch
+    is "closed" where they shrink to a Hopf point, and "unbounded" where the period has no limit.
 
     Args:
         point: A solution.
@@ -50,7 +55,8 @@ def follow(point: Point, parameter: str, **options: Unpack[Given]) -> Branch:
         stop: A kind of point such as "fold", or a function `point -> bool`. The start is exempt.
         stability: On by default. Off, there are no unstable counts or Hopf points; folds and
             branch points of odd multiplicity are still found.
-        eigenvalues: How many growth rates nearest zero to record at each point, up to 5,000.
+        eigenvalues: How many growth rates nearest zero to record at each point, up to 5,000. On
+            orbits, how many of the largest Floquet multipliers.
         frequencies: `(low, high)`: also watch this stretch of the imaginary axis at every step.
         predictors: From 2 to 100: correct so many predictors together, at 1, 2, ... steps ahead.
         adapt: A `p2px.Adapt`, to adapt the mesh on the way.
@@ -87,7 +93,10 @@ def track(point: Point, parameter: str, **options: Unpack[Given]) -> Branch:
 
 def settings_for(point: Point, parameter: str, given: Mapping[str, Any], verb: str) -> RunSettings:
     """The settings for a call of one of these verbs, after all checks."""
-    options = checked(given, a_solution(point, verb), parameter)
+    point = a_solution(point, verb, orbit=verb in ("follow", "steps"))
+    options = checked(
+        given, point if point.period is None else an_oscillation(point, verb), parameter
+    )
     if verb != "track":
         return RunSettings("regular", parameter, None, options, Statistics())
     kind, notes = restart.curve_kind(point), point._state.notes
@@ -132,7 +141,11 @@ def _continued(run: SavedRun, options: Mapping[str, Any]) -> Run:
         saved["kind"], saved["parameter"], saved["free_parameter"], chosen, statistics
     )
     recorder = Continuer(run, start.problem._space.comm, settings.header())
-    return Run(settings, start, segments_for(chosen), run.points, recorder)
+    return Run(settings, start, _segments(chosen, start), run.points, recorder)
+
+
+def _segments(options: Options, start: Point) -> Segments:
+    return segments_for(options) if start.period is None else orbit_segment
 
 
 @dataclass(frozen=True)
@@ -156,7 +169,9 @@ def _run(settings: RunSettings, point: Point) -> Run | _Ended:
     if not may_start(problem._space.comm, folder):
         return _Ended([point], settings, "interrupted")
     if folder is not None and options.resume:
-        first = partial(first_point, settings, point)
+        first = partial(
+            first_point if point.period is None else orbit_segment.first_orbit, settings, point
+        )
         header = settings.header()
         call = Call(folder, "branch", header, problem, first, options.progress, options.adapt)
         saved = earlier(call)
@@ -166,4 +181,4 @@ def _run(settings: RunSettings, point: Point) -> Run | _Ended:
         if run is not None:
             return _continued(run, options_to_go_on(run, call))
         settings = replace(settings, options=replace(options, overwrite=saved.is_empty))
-    return Run(settings, point, segments_for(options))
+    return Run(settings, point, _segments(options, point))

@@ -1,7 +1,7 @@
 """The options of `follow`, `steps`, `track` and `explore`."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from os import PathLike
 from typing import Any, Literal, TypedDict
 
@@ -16,6 +16,7 @@ from p2px.driver.settings import Options
 from p2px.driver.starting import lies_between
 from p2px.errors import ProblemError, unknown_name
 from p2px.results.point import KINDS, Point
+from p2px.results.slices import PERIOD
 
 Range = Sequence[float | None]
 
@@ -79,6 +80,8 @@ def checked(given: Mapping[str, Any], point: Point, parameter: str) -> Options:
         chosen["frequencies"] = (low or 0.0, high)
     options = Options(**{**chosen, "bounds": _bounds(chosen.get("bounds", {}), point, parameter)})
     _check_together(options)
+    if point.period is not None:
+        _check_for_orbits(options)
     return options
 
 
@@ -109,12 +112,37 @@ def _check_together(options: Options) -> None:
         raise ProblemError(
             f'stop must be a kind such as "fold", or a function of a point, not {options.stop!r}.'
         )
-    if not options.stability and (options.frequencies or options.stop == "hopf"):
-        raise ProblemError("Hopf points are not sought with stability=False. Leave it on.")
+    if not options.stability and (options.frequencies or options.stop in ("hopf", "torus")):
+        what = "Torus" if options.stop == "torus" else "Hopf"
+        raise ProblemError(f"{what} points are not sought with stability=False. Leave it on.")
     if options.adapt is not None and not isinstance(options.adapt, Adapt):
         raise ProblemError(
             f"adapt must be a p2px.Adapt(model, ...), not a {type(options.adapt).__name__}."
         )
+
+
+def for_orbits(options: Options, periods: Any) -> Options:
+    """The options for a diagram's orbits, given those for its steady states."""
+    if not options.stability:
+        raise ProblemError("orbits=True needs Hopf points, which stability=False does not seek.")
+    bounds = {} if periods is None else {PERIOD: _range(periods, f"The bounds of {PERIOD!r}")}
+    options = replace(options, bounds=options.bounds | bounds, frequencies=None, predictors=1)
+    _check_for_orbits(options)
+    return options
+
+
+def _check_for_orbits(options: Options) -> None:
+    if options.adapt is not None:
+        raise ProblemError(
+            "adapt= is not supported for periodic orbits. Adapt the mesh to the Hopf point, with "
+            "p2px.adapt, and switch there."
+        )
+    if options.frequencies:
+        raise ProblemError(
+            "frequencies= is for steady states. On orbits, the whole unit circle is watched."
+        )
+    if options.predictors > 1:
+        raise ProblemError("predictors= is not supported for periodic orbits. Leave it out.")
 
 
 def _range(pair: Any, name: str) -> tuple[float | None, float | None]:

@@ -130,7 +130,8 @@ _GIVEN = _Given()
 
 def _described_options(header: Mapping[str, Any]) -> dict[str, Any]:
     limits = {f"adapt.{name}": value for name, value in header.get("adapt_limits", {}).items()}
-    return header["options"] | dict.fromkeys(header.get("unsaved", ()), _GIVEN) | limits
+    earlier = {"orbits": False}  # runs from before there were orbits lack that option
+    return earlier | header["options"] | dict.fromkeys(header.get("unsaved", ()), _GIVEN) | limits
 
 
 def _same(a: Any, b: Any) -> bool:

@@ -4,12 +4,13 @@ import warnings
 
 import numpy as np
 
-from p2px.api.arguments import a_problem, a_solution
+from p2px.api.arguments import a_problem, a_solution, an_oscillation
 from p2px.checks import positive
 from p2px.continuation.corrector import DEFAULT_TOLERANCE
 from p2px.driver.relocating import carried, converged, monitor_for
 from p2px.errors import ConvergenceError
 from p2px.linalg.layout import Array
+from p2px.orbits.relocating import converged_orbit
 from p2px.problem.problem import Problem
 from p2px.results.point import Point
 
@@ -24,7 +25,7 @@ def transfer(point: Point, problem: Problem, *, tol: float = DEFAULT_TOLERANCE) 
     whole mirror images across sides with natural boundary conditions.
 
     Args:
-        point: A solution.
+        point: A steady state or a periodic orbit.
         problem: The other problem. It takes the values of the parameters that have the same
             names; the others keep their defaults.
         tol: The error allowed in the solution, relative to its size.
@@ -33,16 +34,22 @@ def transfer(point: Point, problem: Problem, *, tol: float = DEFAULT_TOLERANCE) 
         ProblemError: If the old solution does not cover the new domain, or has other components.
         ConvergenceError: If the other problem has no such point nearby.
     """
-    point, problem = a_solution(point, "transfer"), a_problem(problem, "transfer")
+    point, problem = a_solution(point, "transfer", orbit=True), a_problem(problem, "transfer")
+    point = point if point.period is None else an_oscillation(point, "transfer")
     tol, arrays = positive(tol, "tol"), carried(point, problem)
     try:
-        moved = converged(point, problem, arrays, monitor_for(point), tol=tol)
+        if point.period is None:
+            moved = converged(point, problem, arrays, monitor_for(point), tol=tol)
+        else:
+            moved = converged_orbit(point, problem, arrays, tol)
     except ConvergenceError as error:
         raise ConvergenceError(
             f"The other problem has no {point.kind} point close to this one. {error} Change the "
             "mesh or the problem in smaller stages, or start further from a fold."
         ) from error
-    if _is_another_pattern(point, arrays["u"], moved):
+    # A special orbit is found along its branch, on which its phase drifts.
+    is_in_phase = point.period is None or point.kind == "regular"
+    if is_in_phase and _is_another_pattern(point, arrays["u"], moved):
         warnings.warn(
             "The transferred solution differs much from the old one, and may lie on another "
             "branch. Either mesh may be too coarse, or the old solution does not suit the new "

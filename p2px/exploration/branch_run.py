@@ -11,6 +11,7 @@ from p2px.driver.starting import lies_between
 from p2px.exploration.known import GrowingBranch, HalfBranch, KnownBranches
 from p2px.exploration.norm import PointNorm
 from p2px.exploration.overlaps import Interval
+from p2px.orbits import segment as orbit_segment
 from p2px.results.point import Point, turned_round, with_notes
 from p2px.storage.binding.recorder import Recorder
 
@@ -86,4 +87,4 @@ def start_within_levels(start: Point, settings: RunSettings) -> Point | None:
     for level in settings.options.for_stepper(settings.parameter).levels:
         if level.side * (start[level.name] - level.value) > 0 and not lies_between(level, start):
             return None
-    return segment.within_levels(start, settings)
+    return (segment if start.period is None else orbit_segment).within_levels(start, settings)

@@ -11,11 +11,15 @@ from typing import Any
 
 from p2px.driver.interrupts import Interrupts
 from p2px.driver.progress import Progress
+from p2px.driver.run import Run
 from p2px.driver.settings import Options, RunSettings
 from p2px.driver.switching import half_branches
 from p2px.errors import ConvergenceError
 from p2px.exploration.branch_run import BranchRun, start_within_levels
 from p2px.exploration.known import GrowingBranch, HalfBranch, KnownBranches, Place
+from p2px.exploration.orbits import look_alike
+from p2px.orbits import segment as orbit_segment
+from p2px.orbits.switching import orbits_from_hopf, orbits_from_orbit
 from p2px.results.branch import Branch, along_branch
 from p2px.results.diagram import Diagram, Junction
 from p2px.results.point import Point
@@ -27,15 +31,27 @@ _FAILURES = (ConvergenceError, ValueError)  # with ProblemError and LinAlgError
 
 
 class Explorer:
-    """One call of `explore`. The branches are found in the order of their depth."""
+    """One call of `explore`. The branches are found in the order of their depth.
+
+    `orbit_options` are those for branches of periodic orbits, if these are to be followed.
+    """
 
     def __init__(
-        self, first: Point, parameter: str, options: Options, depth: int, unique: bool
+        self,
+        first: Point,
+        parameter: str,
+        options: Options,
+        depth: int,
+        unique: bool,
+        orbit_options: Options | None = None,
     ) -> None:
         self._first, self._parameter, self._depth, self._unique = first, parameter, depth, unique
         self.options, self.comm = options, first.problem._space.comm
-        self.header = {"parameter": parameter, **options.header(depth=depth, unique=unique)}
-        self._known = KnownBranches(first, parameter, self.options, self._unique)
+        self._orbit_options, orbits = orbit_options, orbit_options is not None
+        own = {"depth": depth, "unique": unique, "orbits": orbits}
+        bounds = (orbit_options or options).bounds
+        self.header = {"parameter": parameter, **options.header(**own, bounds=bounds)}
+        self._known = KnownBranches(first, parameter, self.options, self._unique, orbits)
         self._progress = Progress(self.comm, [], self.options.progress)
         self._recorder: Recorder | None = None
         self._is_interrupted = False
@@ -72,6 +88,9 @@ class Explorer:
     def _switch_at(self, place: Place) -> None:
         """Follow the new half-branches that leave a branch point."""
         known, point = self._known, self._known.at(place)
+        if point.period is not None or point.kind == "hopf":
+            self._switch_to_orbits(place)
+            return
         try:
             halves = [HalfBranch(point, start=start) for start in half_branches(point)]
         except _FAILURES as error:
@@ -94,13 +113,34 @@ class Explorer:
         if not self._is_interrupted:
             self._switched[place] = crossing
 
+    def _switch_to_orbits(self, place: Place) -> None:
+        """Follow the new orbits that leave a Hopf point or a special orbit."""
+        known, point, crossing = self._known, self._known.at(place), []
+        try:
+            starts = (orbits_from_hopf if point.kind == "hopf" else orbits_from_orbit)(point)
+        except _FAILURES as error:
+            self._warn("No orbit could be started", point, error)
+            starts = []
+        if self._unique and len(starts) == 2 and look_alike(*starts):
+            del starts[1]
+        for start in starts:
+            if self._must_stop():
+                return
+            if (number := known.branch_of_orbit(start)) is None:
+                self._start(start, place)
+            else:
+                crossing.append(number)
+        if not self._is_interrupted:
+            self._switched[place] = crossing
+
     def _start(self, start: Point, place: Place) -> None:
         known, point, count = self._known, self._known.at(place), len(self._known.branches)
         try:
+            options = self._options_for(start)
             moved = start_within_levels(
-                start, RunSettings("regular", self._parameter, None, self.options, Statistics())
+                start, RunSettings("regular", self._parameter, None, options, Statistics())
             )
-            if moved and (moved is start or not known.intervals.containing(moved)):
+            if moved and (moved is start or not known.holds(moved)):
                 self._follow(moved, place, known.branches[place[0]].depth + 1)
         except _FAILURES as error:
             if len(known.branches) > count:
@@ -114,7 +154,9 @@ class Explorer:
     def _follow(self, start: Point, source: Place | None, depth: int) -> None:
         branch = GrowingBranch(len(self._known.branches), depth, source)
         self._known.branches.append(branch)
-        recorder = self._recorder and self._recorder.branch(branch.number, self._header_of(branch))
+        recorder = self._recorder and self._recorder.branch(
+            branch.number, self._header_of(branch, start)
+        )
         self._run_branch(branch, start, recorder)
         self._known.register(branch)
         self._save_state()
@@ -122,21 +164,28 @@ class Explorer:
     def _run_branch(self, branch: GrowingBranch, start: Point, recorder: Recorder | None) -> None:
         origin = "" if branch.source is None else f", from branch {branch.source[0]}"
         self._progress.end(f"Branch {branch.number}{origin}")
-        run = BranchRun(self._settings(branch), start, recorder, self._known, branch)
+        settings = self._settings(branch, start)
+        if start.period is None:
+            run: Run = BranchRun(settings, start, recorder, self._known, branch)
+        else:
+            run = Run(settings, start, orbit_segment, list(branch.points), recorder)
         run.interrupts = self._interrupts
         for point in run:
             self._known.add(branch, point)
         branch.stop_reason = run.stop_reason
         self._is_interrupted = run.stop_reason == "interrupted"
 
-    def _settings(self, branch: GrowingBranch) -> RunSettings:
+    def _options_for(self, start: Point) -> Options:
+        return self.options if start.period is None else self._orbit_options or self.options
+
+    def _settings(self, branch: GrowingBranch, start: Point) -> RunSettings:
         direction = None if branch.number else self.options.direction
-        options = replace(self.options, direction=direction, save=None)
+        options = replace(self._options_for(start), direction=direction, save=None)
         return RunSettings("regular", self._parameter, None, options, branch.statistics)
 
-    def _header_of(self, branch: GrowingBranch) -> dict[str, Any]:
+    def _header_of(self, branch: GrowingBranch, start: Point) -> dict[str, Any]:
         own = {"depth": branch.depth, "source": branch.source, "unique": self._unique}
-        return storable(self._settings(branch).header() | own)
+        return storable(self._settings(branch, start).header() | own)
 
     def _restore(self, run: SavedRun) -> None:
         """Load the saved branches, and continue those that are unfinished or have new options."""
@@ -154,10 +203,11 @@ class Explorer:
                 known.add(branch, point)
         for _ in run.branches[len(known.branches) :]:
             recorder.drop_last_branch()
-        if work.get("options") == storable(self.header)["options"]:
+        # Runs from before there were orbits lack that option.
+        if {"orbits": False} | work.get("options", {}) == storable(self.header)["options"]:
             self._switched = {(b, i): others for b, i, others in work["switched"]}
         for branch, saved in zip(known.branches, run.branches, strict=False):
-            now, then = self._header_of(branch), saved.log.header
+            now, then = self._header_of(branch, branch.points[0]), saved.log.header
             is_same = all(now[key] == then[key] for key in ("options", "unique", "unsaved"))
             is_same &= not (now["unsaved"] and run.log.stop_reason == "complete")
             is_open = branch.stop_reason in (None, "interrupted")
@@ -215,7 +265,7 @@ class Explorer:
     def _warn(self, what: str, point: Point, error: Exception) -> None:
         where = f"{self._parameter} = {point[self._parameter]:.9g}"
         warnings.warn(
-            f"{what} at the branch point {where}, so the diagram is incomplete. {error}",
+            f"{what} at the {point.kind} point {where}, so the diagram is incomplete. {error}",
             RuntimeWarning,
             stacklevel=2,
         )

@@ -2,11 +2,14 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import filterfalse
 
 from p2px.driver.settings import Options
 from p2px.exploration.norm import PointNorm
+from p2px.exploration.orbits import lies_on
 from p2px.exploration.overlaps import Interval, Intervals
 from p2px.linalg.layout import Array
+from p2px.orbits.comparing import distance
 from p2px.results.point import Point
 from p2px.statistics import Statistics
 from p2px.symmetry.equivalence import Pair, Symmetries
@@ -15,6 +18,7 @@ Place = tuple[int, int]
 """The number of a branch, and that of a point in the order in which they were found."""
 
 _ANGLE = 0.1  # between the tangents of half-branches that count as one
+_ORBIT_GAP = 10.0  # times the resolution: how far apart the orbits of one special point may be
 
 
 @dataclass
@@ -55,7 +59,11 @@ class HalfBranch:
 class KnownBranches:
     """All methods but `at` are collective."""
 
-    def __init__(self, first: Point, parameter: str, options: Options, unique: bool) -> None:
+    def __init__(
+        self, first: Point, parameter: str, options: Options, unique: bool, orbits: bool
+    ) -> None:
+        self._meeting = ("branch", "hopf", "period_doubling") if orbits else ("branch",)
+        """The kinds of point at which branches meet."""
         self.branches: list[GrowingBranch] = []
         self.junctions: list[list[Place]] = []
         """For each distinct branch point, every place at which a branch passes through it."""
@@ -69,7 +77,9 @@ class KnownBranches:
 
     def add(self, branch: GrowingBranch, point: Point) -> None:
         """Put one more point on a branch."""
-        if branch.points:
+        if point.period is not None:
+            pass  # its steps are taken again when an orbit has to be compared with them
+        elif branch.points:
             last = branch.points[-1]
             same_direction = last._state.notes.backward == point._state.notes.backward
             before = last if same_direction else branch.points[0]
@@ -81,8 +91,21 @@ class KnownBranches:
     def register(self, branch: GrowingBranch) -> None:
         """Sort the branch points of a branch that has ended into the junctions."""
         for index, point in enumerate(branch.points):
-            if point.kind == "branch":
+            if point.kind in self._meeting:
                 self._junction_of(branch, index).append((branch.number, index))
+
+    def holds(self, point: Point) -> bool:
+        """Whether a steady state or an orbit lies on one of the branches."""
+        if point.period is None:
+            return self.intervals.containing(point) is not None
+        return self.branch_of_orbit(point) is not None
+
+    def branch_of_orbit(self, orbit: Point) -> int | None:
+        """The number of the branch on which an orbit lies."""
+        for branch in filter(_has_orbits, self.branches):
+            if lies_on(orbit, branch.points, self._parameter):
+                return branch.number
+        return None
 
     def recognise(self, half: HalfBranch, others: Sequence[HalfBranch] = ()) -> str | None:
         """How a half-branch is known, if it is. `others` leave the same point, and differ from it.
@@ -150,7 +173,7 @@ class KnownBranches:
 
     def _half_branches(self) -> Iterator[HalfBranch]:
         """The half-branches that have been followed."""
-        for branch in self.branches:
+        for branch in filterfalse(_has_orbits, self.branches):
             if branch.source is not None and branch.points:
                 yield HalfBranch(
                     self.at(branch.source), start=branch.points[0], beyond=branch.points
@@ -179,11 +202,16 @@ class KnownBranches:
         return points[max(regular, key=merit)] if regular else None
 
     def _coincide(self, a: Point, b: Point) -> bool:
-        if not (self._same_parameter(a, b) and self._share_parameters(a, b)):
+        if a.kind != b.kind or not self._same_parameter(a, b):
+            return False
+        if a.kind != "hopf" and (a.period or b.period):
+            # The last orbit of a doubled branch has twice the period of the one that it meets.
+            return bool(a.period and b.period) and distance(a, b) <= _ORBIT_GAP * self._resolution
+        if not self._share_parameters(a, b):
             return False
         tolerance = self._state_tolerance(a, b)
         if a.problem is b.problem:
-            norm = PointNorm(a)
+            norm = PointNorm(a, like=b if a.period else a)
             gap = norm.state(a) - norm.state(b)
             gap[norm.layout.size :] = 0.0
             if norm.norm(gap) * norm.field <= tolerance:
@@ -215,3 +243,7 @@ class KnownBranches:
         is_simple = a.multiplicity == b.multiplicity == 1 and a.problem is b.problem
         fraction = 10 * self._resolution if is_simple else 3 * self._resolution**0.5
         return float(fraction * min(p._state.notes.scaling.field for p in (a, b)))
+
+
+def _has_orbits(branch: GrowingBranch) -> bool:
+    return bool(branch.points) and branch.points[0].period is not None

@@ -76,6 +76,16 @@ class Branch(Sequence[Point]):
         return [point for point in self if point.kind == "hopf"]
 
     @property
+    def period_doublings(self) -> list[Point]:
+        """The period doublings of a branch of orbits, in order."""
+        return [point for point in self if point.kind == "period_doubling"]
+
+    @property
+    def torus_points(self) -> list[Point]:
+        """The torus points of a branch of orbits, in order."""
+        return [point for point in self if point.kind == "torus"]
+
+    @property
     def targets(self) -> list[Point]:
         """The passages through the values given as `targets`, in order."""
         return [point for point in self if point._state.notes.target]
@@ -94,6 +104,8 @@ class Branch(Sequence[Point]):
 
     def _title(self) -> str:
         what = {"fold": "Fold curve", "branch": "Branch-point curve", "hopf": "Hopf curve"}
+        if self._points and self._points[0].period is not None:
+            what["regular"] = "Branch of orbits"
         ending = f"stop reason: {self.stop_reason}" if self.stop_reason else "not ended"
         return f"{what.get(self.kind, 'Branch')} in {self.parameter}, {len(self)} points, {ending}"
 

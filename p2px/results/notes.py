@@ -51,11 +51,30 @@ class TimeCheckpoint:
 
 
 @dataclass(frozen=True, kw_only=True)
+class OrbitNotes:
+    """What goes with the slices of a periodic orbit. Lists of numbers have one for each slice."""
+
+    edges: Sequence[float]
+    """Of the time mesh, from 0 to 1."""
+    outputs: Mapping[str, Sequence[float]]
+    constrained: Mapping[str, Sequence[float]]
+    """The parameters that constraints determine at each time."""
+    constrained_tangent: Mapping[str, Sequence[float]]
+    """Their change along the tangent."""
+    force: float
+    """The Euclidean norm of G at phase 0, by which a saved orbit knows its problem."""
+    watched: Sequence[Sequence[float]] | None = None
+    """The real and imaginary part of each multiplier that was monitored."""
+    next_edges: Sequence[float] | None = None
+    """At the end of a step: the time mesh for the next one, if that is another."""
+
+
+@dataclass(frozen=True, kw_only=True)
 class Notes:
     """The numbers and names that go with a point's arrays. They are the same on every rank."""
 
     curve: str | None = None
-    """The kind of the ordinary points of its curve. None for a state in time."""
+    """The kind of the ordinary points of its curve, or "orbit". None for a state in time."""
     parameter: str | None = None
     """The parameter that was followed."""
     free_parameter: str | None = None
@@ -85,6 +104,7 @@ class Notes:
     adapt_at: int | None = None
     """With a checkpoint, the number of steps after which the mesh is next adapted."""
     time_checkpoint: TimeCheckpoint | None = None
+    orbit: OrbitNotes | None = None
     unknown: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     """What a later release has saved beside these."""
 

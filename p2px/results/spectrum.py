@@ -12,12 +12,13 @@ from p2px.results.point import Space
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Spectrum:
-    """Solutions of -G_u φ = σ M φ."""
+    """Solutions of -G_u φ = σ M φ, or the Floquet multipliers of an orbit with their modes."""
 
     values: NDArray[np.complex128]
-    """The growth rates σ, largest real part first."""
+    """The growth rates σ, largest real part first, or the multipliers, largest modulus first."""
     _space: Space
     _modes: Sequence[NDArray[np.complex128]]
+    _of_orbit: bool = False
 
     def __post_init__(self) -> None:
         self.values.setflags(write=False)  # sorting them in place would part them from their modes

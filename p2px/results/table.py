@@ -27,6 +27,8 @@ def summary(labelled: Sequence[tuple[str, str, Point]], parameter: str) -> list[
         remarks = [f"multiplicity {point.multiplicity}"] * (point.multiplicity > 1)
         if point.frequency is not None:
             remarks.append(f"frequency {point.frequency:.8g}")
+        if point.period is not None and points[0].period is None:
+            remarks.append(f"period {point.period:.8g}")
         values = [f"{point[name]:.{10 if name in point.parameters else 6}g}" for name in names]
         unstable = "?" if point.unstable is None else str(point.unstable)
         rows.append([index, label, *values, unstable, ", ".join(remarks)])
@@ -49,14 +51,20 @@ def as_html(title: str, rows: list[list[str]]) -> str:
     return f"<table><caption>{escape(title)}</caption>{body}</table>"
 
 
-def csv_rows(points: Sequence[Point], first: int = 0) -> list[list[object]]:
-    """A header and one row for each point, at full precision, numbered from `first`."""
+def csv_rows(
+    points: Sequence[Point], first: int = 0, outputs: Sequence[str] | None = None
+) -> list[list[object]]:
+    """A header and one row for each point, at full precision, numbered from `first`.
+
+    `outputs` are the columns of a table that these points share with others.
+    """
     if not points:
         return []
-    names = map(_as_cell, [*points[0].parameters, *points[0].outputs])
+    outputs = list(points[0].outputs) if outputs is None else outputs
+    names = map(_as_cell, [*points[0].parameters, *outputs])
     rows: list[list[object]] = [[*COLUMNS[:2], *names, *COLUMNS[2:]]]
     for index, point in enumerate(points, first):
-        values = [*point.parameters.values(), *point.outputs.values()]
+        values = [*point.parameters.values(), *map(point.outputs.get, outputs)]
         rows.append([index, point.kind, *values, *(getattr(point, name) for name in COLUMNS[2:])])
     return rows
 

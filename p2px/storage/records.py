@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from p2px.continuation.checkpoint import Checkpoint
-from p2px.results.notes import Notes, Scaling, TimeCheckpoint
+from p2px.results.notes import Notes, OrbitNotes, Scaling, TimeCheckpoint
 from p2px.results.point import Point, State
 
 _SCALARS = (
     *("kind", "parameters", "outputs", "unstable", "multiplicity"),
     *("frequency", "residual", "unknowns", "error"),
 )
+_SPECTRA = ("eigenvalues", "multipliers")
 # The key on disk of each attribute. Released files fix them.
 _NOTES = {
     **{name: name for name in ("curve", "parameter", "free_parameter", "dormant", "use_mass")},
@@ -31,12 +32,17 @@ _CHECKPOINT = {
     },
     "toward_sweep": "unsurveyed",
 }
+_ORBIT = {
+    **{name: name for name in ("edges", "next_edges", "outputs", "force", "watched")},
+    **{name: name for name in ("constrained", "constrained_tangent")},
+}
 
 
 def describe(point: Point, mesh: int, checksums: Mapping[str, str]) -> dict[str, Any]:
     """All of a point but the values of its arrays."""
+    spectra = ("eigenvalues",) if point.period is None else _SPECTRA
     return {name: getattr(point, name) for name in _SCALARS} | {
-        "eigenvalues": [[value.real, value.imag] for value in point.eigenvalues],
+        **{name: [[value.real, value.imag] for value in getattr(point, name)] for name in spectra},
         "notes": notes_record(point._state.notes),
         "mesh": mesh,
         "arrays": checksums,
@@ -45,9 +51,10 @@ def describe(point: Point, mesh: int, checksums: Mapping[str, str]) -> dict[str,
 
 def restore(record: Mapping[str, Any], state: State, problem: Any = None) -> Point:
     """The point of a record."""
-    eigenvalues = np.array([complex(*pair) for pair in record["eigenvalues"]], dtype=complex)
-    scalars = {name: record[name] for name in _SCALARS}
-    return Point(**scalars, eigenvalues=eigenvalues, problem=problem, _state=state)
+    attributes = {name: record[name] for name in _SCALARS}
+    for name in _SPECTRA:
+        attributes[name] = np.array([complex(*pair) for pair in record.get(name, ())], complex)
+    return Point(**attributes, problem=problem, _state=state)
 
 
 def notes_record(notes: Notes) -> dict[str, Any]:
@@ -59,12 +66,15 @@ def notes_record(notes: Notes) -> dict[str, Any]:
         record["memory"] = _keyed(notes.checkpoint, _CHECKPOINT) | due
     elif notes.time_checkpoint is not None:
         record["memory"] = vars(notes.time_checkpoint)
+    if notes.orbit is not None:
+        record["orbit"] = _keyed(notes.orbit, _ORBIT)
     return record
 
 
 def restore_notes(record: Mapping[str, Any]) -> Notes:
     """The inverse of `notes_record`. A key that is missing gives the default."""
-    memory, known = record.get("memory") or {}, {*_NOTES.values(), "leg", "units", "memory"}
+    memory = record.get("memory") or {}
+    known = {*_NOTES.values(), "leg", "units", "memory", "orbit"}
     checkpoint = time_checkpoint = None
     if "steps" in memory:
         checkpoint = Checkpoint(**_named(memory, _CHECKPOINT))
@@ -77,6 +87,7 @@ def restore_notes(record: Mapping[str, Any]) -> Notes:
         checkpoint=checkpoint,
         adapt_at=memory.get("due"),
         time_checkpoint=time_checkpoint,
+        orbit=OrbitNotes(**_named(record["orbit"], _ORBIT)) if "orbit" in record else None,
         unknown={key: value for key, value in record.items() if key not in known},
     )
 

@@ -166,7 +166,10 @@ class Writer:
         if self._content != "diagram":
             self._write_table(table.csv_rows(along_branch(run.points)))
             return
-        tables = [table.csv_rows(along_branch(branch.points)) for branch in run.branches]
+        # Only branches of orbits have a period.
+        names = [name for branch in run.branches for p in branch.points[:1] for name in p.outputs]
+        outputs = list(dict.fromkeys(names))
+        tables = [table.csv_rows(along_branch(each.points), 0, outputs) for each in run.branches]
         heading = [["branch", *rows[0]] for rows in tables if rows][:1]
         body = [[number, *row] for number, rows in enumerate(tables) for row in rows[1:]]
         self._write_table([*heading, *body])

@@ -48,8 +48,8 @@ def test_the_brusselators_hopf_points_and_their_curve():
     back = follow(curve[-1], "b", bounds=(7, 7.5), direction="both")
     assert [point.kind for point in back.special] == ["hopf"]
     assert (back[0].unstable, back[-1].unstable) == (0, 2)
-    with pytest.raises(p2px.ProblemError, match="integrate"):
-        p2px.switch(first)
+    [orbit] = p2px.switch(first)
+    assert orbit.period == pytest.approx(2 * np.pi / first.frequency, rel=1e-3)
 
 
 @pytest.mark.parametrize(("square", "cross", "omega"), [(0, 0, 1), (3, 2, 1.5), (3, -5, 0.5)])

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Protocol
@@ -14,6 +15,8 @@ from p2px.parallel import on_root, together
 from p2px.problem.problem import Problem
 from p2px.problem.sampling import NodalView
 from p2px.problem.validation import BUILT_IN_OUTPUTS
+from p2px.results.point import Point
+from p2px.results.slices import PERIOD
 from p2px.storage import reader
 from p2px.storage.binding import fingerprint, portable
 from p2px.storage.binding.matching import MismatchError
@@ -74,7 +77,7 @@ def check_continuable(run: reader.SavedRun) -> None:
                     f"The run in {run.log.folder} has points on an adapted mesh. Give resume the "
                     "problem on the first mesh, and model=."
                 )
-            ignored = (*BUILT_IN_OUTPUTS, "t")
+            ignored = (*BUILT_IN_OUTPUTS, "t", *[PERIOD] * (point.period is not None))
             then, now = (
                 [name for name in (*owner.parameters, *owner.outputs) if name not in ignored]
                 for owner in (point, point.problem)
@@ -86,7 +89,7 @@ def check_continuable(run: reader.SavedRun) -> None:
                     "and follow its last point."
                 )
         for index in _spread(_usable(part)):
-            if changed := fingerprint.changed_outputs(part.points[index]):
+            if changed := fingerprint.changed_outputs(_at_phase_zero(part.points[index])):
                 raise StorageError(
                     f"The outputs {changed} are not defined as in the run in {run.log.folder}. "
                     "Give it the same ones, or load the run and follow its last point."
@@ -146,9 +149,25 @@ def _check_points(run: reader.SavedRun) -> None:
     for index in sorted({*_spread(usable), *_spread(special)}):
         point = run.points[index]
         values = ", ".join(f"{name} = {value:.6g}" for name, value in point.parameters.items())
-        fingerprint.check_solves(point, f"the point at {values}")
+        fingerprint.check_solves(_at_phase_zero(point), f"the point at {values}")
     for index in _spread(marked):
         fingerprint.compare(run.points[index], run.log.points[index]["fingerprint"])
+
+
+def _at_phase_zero(point: Point) -> Point:
+    """An orbit as its state at one time, where the residual is that of G alone."""
+    if (orbit := point._state.notes.orbit) is None:
+        return point
+    constrained, outputs = (
+        {name: values[-1] for name, values in series.items()}
+        for series in (orbit.constrained, orbit.outputs)
+    )
+    return replace(
+        point,
+        parameters={**point.parameters, **constrained},
+        outputs={**point.outputs, **outputs},
+        residual=orbit.force,
+    )
 
 
 def _usable(run: reader.SavedRun) -> list[int]:

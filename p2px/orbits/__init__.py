@@ -1,0 +1,1 @@
+"""Periodic orbits of a `Problem`: their equations, their branches, and the ways onto one."""
