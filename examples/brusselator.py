@@ -1,4 +1,4 @@
-"""The Brusselator's Hopf point, its curve in a second parameter, and the oscillation beyond it.
+"""The Brusselator's Hopf point, its curve in a second parameter, and the orbits that leave it.
 
     u_t = 0.008 u'' + a - (b + 1)u + u²v
     v_t = 0.004 v'' + bu - u²v
@@ -8,12 +8,12 @@ on (0, 1), with u = a and v = b/a at the ends.
 
 from mpi4py import MPI
 
-import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from ufl import grad, inner
 
 import p2px
+from p2px.plot.orbits import envelope, spacetime
 
 
 def brusselator(cells):
@@ -27,41 +27,32 @@ def brusselator(cells):
     diffusion = ufl.diag(ufl.as_vector([0.008, 0.004]))
     G = (inner(diffusion * grad(w), grad(test)) - inner(reaction, test)) * ufl.dx
     bcs = [p2px.Dirichlet(V, (a, b / a))]
-    return p2px.Problem(G, w, bcs, parameters={"b": b, "a": a}, outputs={"mean": u * ufl.dx})
+    return p2px.Problem(G, w, bcs, parameters={"b": b, "a": a})
 
 
-def periods(trajectory):
-    """The times between upward passages of the mean of u through 2."""
-    t, excess = trajectory["t"], trajectory["mean"] - 2
-    upward = np.flatnonzero((excess[:-1] < 0) & (excess[1:] >= 0))
-    return np.diff([np.interp(0, excess[i : i + 2], t[i : i + 2]) for i in upward])
-
-
-def main(cells=40, t_end=80.0):
+def main(cells=40):
     problem = brusselator(cells)
     uniform = p2px.follow(p2px.solve(problem, (2, 2)), "b", bounds=(4, 5.3))
     hopf = uniform.hopf_points[0]
     lyapunov = p2px.normal_form(hopf).lyapunov
     curve = p2px.track(hopf, "a", bounds=(1, 3), direction="both")
 
-    def perturbed(x):
-        return [2 + 0.2 * np.sin(np.pi * x[0]), 5.3 / 2]
-
-    trajectory = p2px.integrate(problem, t_end, start=perturbed, parameters={"b": 5.3})
-    period = periods(trajectory)[-1]
+    [start] = p2px.switch(hopf)
+    orbits = p2px.follow(start, "b", bounds=(4, 5.3), eigenvalues=3)
+    orbit = orbits[-1]
 
     if MPI.COMM_WORLD.rank == 0:
-        print(uniform, curve, sep="\n\n", end="\n\n")
+        print(uniform, curve, orbits, sep="\n\n", end="\n\n")
         print(f"Hopf point at b = {hopf['b']:.7f}, with frequency {hopf.frequency:.7f}")
         print(f"{'super' if lyapunov < 0 else 'sub'}critical: Lyapunov coefficient {lyapunov:.5f}")
-        print(f"period at b = 5.3: {period:.5f}")
+        print(f"period at b = 5.3: {orbit.period:.6f}")
+        print(f"largest multipliers: {orbit.multipliers.real.round(4)}")
 
-    with p2px.plot.figure("brusselator.png", columns=3, widths=(1, 1.5, 1)) as (plane, time, cycle):
+    with p2px.plot.figure("brusselator.png", columns=3) as (plane, sizes, cycle):
         p2px.plot.diagram(curve, xlabel="$a$", ylabel="$b$ at the Hopf point", ax=plane)
-        p2px.plot.diagram(trajectory, y="mean", xlabel="$t$", ylabel="mean of $u$", ax=time)
-        cycle.plot(trajectory["mean"], trajectory["l2"], linewidth=0.7)
-        cycle.set(xlabel="mean of $u$", ylabel=r"$\|(u, v)\|$")
-    return uniform, lyapunov, curve, period
+        envelope(uniform, orbits, ylabel="range of $u$", ax=sizes)
+        spacetime(orbit, label="$u$", ax=cycle)
+    return uniform, lyapunov, curve, orbits
 
 
 if __name__ == "__main__":
