@@ -22,6 +22,7 @@ nav:
       - Finding a solution: finding-solutions.md
       - Following, switching, tracking: following.md
       - Whole diagrams: diagrams.md
+      - Periodic orbits: orbits.md
       - Time integration: time-integration.md
       - Changing the mesh: adaptation.md
       - Solvers and limits: solvers.md
@@ -32,6 +33,7 @@ nav:
   - Look up:
       - API: api.md
       - Methods: methods.md
+      - The method for orbits: orbit-method.md
       - Performance: performance.md
       - Limits: limits.md
       - Troubleshooting: troubleshooting.md
