@@ -46,7 +46,6 @@ class _Fitness:
 
 
 FITNESS = _Fitness()
-_PROMISED = 1e-4  # the error of a multiplier
 
 
 @dataclass(frozen=True)
@@ -126,7 +125,6 @@ def finer_mesh(system: OrbitSystem, nodes: Sequence[Node]) -> TimeMesh | None:
     """If the mesh is too coarse for one of these orbits, one that is nowhere coarser."""
     paces = _paces(system, nodes)
     if paces.max() <= FITNESS.most:
-        _warn_of_trivial(system, nodes)
         return None
     parts = _symmetry(system, nodes[-1].x)
     mesh = system.mesh.equidistributed(np.maximum(paces, FITNESS.aim), FITNESS.aim, parts)
@@ -149,16 +147,6 @@ def judge_trivial(system: OrbitSystem, coarse: Sequence[Node], fine: Sequence[No
     is_resolved = max(np.max(node.observation.paces) for node in coarse) <= FITNESS.most
     if is_resolved and after > max(TRIVIAL_ERROR, FITNESS.gain * before):
         system.carried.trusts_trivial = False
-
-
-def _warn_of_trivial(system: OrbitSystem, nodes: Sequence[Node]) -> None:
-    if (error := max(node.observation.trivial_error for node in nodes)) > _PROMISED:
-        system.monitor.say(
-            "trivial",
-            f"The trivial multiplier is off by {error:.1e}, and a finer time mesh does not help. "
-            "The other multipliers may be as wrong, and the unstable counts leave out those that "
-            "are within ten times that of the unit circle. G may have a kink along the orbit.",
-        )
 
 
 def unresolved() -> StalledError:

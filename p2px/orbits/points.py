@@ -18,6 +18,8 @@ from p2px.results.point import Point, State
 from p2px.results.slices import PERIOD, slice_names
 from p2px.stability.monitor import StabilityMonitor
 
+_PROMISED = 1e-4  # the error of a multiplier
+
 
 def notes_of(orbit: Point) -> OrbitNotes:
     """What goes with an orbit's slices."""
@@ -114,6 +116,14 @@ def point_of(
 def _stability(
     monitor: StabilityMonitor, seen: OrbitStability, bifurcation: Bifurcation | None
 ) -> dict[str, Any]:
+    if seen.trivial_error > _PROMISED:
+        monitor.say(
+            "trivial",
+            f"The trivial multiplier is off by {seen.trivial_error:.1e}, and a finer time mesh "
+            "does not help. Periods and other multipliers may be as wrong, here and further on, "
+            "and the unstable counts leave out multipliers within ten times that of the unit "
+            "circle. G may have a kink along the orbit.",
+        )
     critical = np.empty(0, int) if bifurcation is None else bifurcation.details
     fields: dict[str, Any] = {}
     if seen.values is not None:

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import oscillators
 import pytest
+import ufl
 from models import follow
 from oscillators import first_orbit, orbit_near
 
@@ -61,6 +62,15 @@ def test_a_fast_mode_that_the_time_mesh_damps_is_not_lost():
     assert branch.torus_points or any("torus point is missing" in str(w.message) for w in said)
     back = follow(branch[-1], "r", direction=-1, stop="torus")
     assert back[-1]["r"] == pytest.approx(0.1, abs=1e-5)
+
+
+def test_a_kink_that_spoils_the_trivial_multiplier_is_reported():
+    def rates(u, v, r):
+        return [r * u - v - u**3 - ufl.max_value(u - 0.3, 0), u + r * v]
+
+    start = first_orbit(oscillators.reacting(rates, 2, 10.0, 1, r=-0.1), "r", (-0.1, 0.1))
+    with pytest.warns(RuntimeWarning, match="trivial multiplier is off"):
+        follow(start, "r", bounds=(0, 0.06))
 
 
 def test_a_strongly_unstable_orbit_keeps_its_small_multiplier():
