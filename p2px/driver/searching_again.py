@@ -41,7 +41,7 @@ class StepSearches:
         """See `Searches`."""
         options = replace(self.settings.options, stability=False, eigenvalues=0, frequencies=None)
         # The run's scales were measured with a mass that is blind to the mode.
-        start = with_notes(first, scaling=Scaling())
+        start = with_notes(first, scaling=Scaling(), parameter=None)
         equations = replace(self.settings, options=options).equations(start)
         extent = Extent(options.bounds, options.targets, first[self.settings.parameter])
         with restart.system_at(equations, "regular", start, options.monitor(), extent) as (
