@@ -55,12 +55,14 @@ def test_the_crossing_is_located_and_the_counts_after_it_are_corrected():
 
 
 @pytest.mark.parametrize("steps", [28, 29, 31])
+@pytest.mark.slow
 def test_an_end_is_audited_whatever_has_ended_the_run(steps):
     branch = follow(hiding(), "lam", max_steps=steps, **OPTIONS)
     assert (branch.stop_reason, len(branch.hopf_points)) == ("max_steps", 1)
     assert all(map(is_right, branch))
 
 
+@pytest.mark.slow
 def test_stop_is_given_only_final_points():
     given = []
     branch = follow(hiding(), "lam", stop=lambda p: given.append(p) or p.unstable, **OPTIONS)
@@ -69,12 +71,14 @@ def test_stop_is_given_only_final_points():
     assert follow(hiding(), "lam", stop="hopf", **OPTIONS)[-1]["lam"] == pytest.approx(ONSET)
 
 
+@pytest.mark.slow
 def test_steps_yields_only_final_points():
     points = list(p2px.steps(hiding(), "lam", progress=False, **OPTIONS))
     assert all(map(is_right, points))
     assert [point.kind for point in points if point.kind != "regular"] == ["hopf", "branch"]
 
 
+@pytest.mark.slow
 def test_an_interrupt_audits_and_keeps_what_is_held_and_the_run_resumes(tmp_path, monkeypatch):
     shown = []
 
@@ -109,6 +113,7 @@ def test_an_error_in_an_output_loses_none_of_the_points_before_it():
     assert len(points) == len(calls) == 7
 
 
+@pytest.mark.slow
 def test_the_counts_on_a_tracked_curve_are_corrected_too():
     point = follow(hiding(), "lam", **OPTIONS).special[1]
     curve = models.track(point, "c", bounds=(1, 2))

@@ -75,6 +75,7 @@ def test_many_unstable_modes_of_a_sound_problem_bring_no_warning():
 
 
 @pytest.mark.parametrize("kind", ["fold", "branch"])
+@pytest.mark.slow
 def test_a_critical_mode_that_has_no_mass(kind):
     """u_t = u'' - u + w, where w solves an equation of its own that has no time derivative."""
     domain = models.interval(8)
@@ -92,6 +93,7 @@ def test_a_critical_mode_that_has_no_mass(kind):
 
 
 @pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.slow
 def test_a_flow_without_a_mass_form_is_told_of_it(sign):
     domain = models.rectangle((4, 4))
     elements = [

@@ -12,8 +12,12 @@ from ufl import dx, inner
 
 import p2px
 
-pytestmark = pytest.mark.parallel
 WAYS = ["inertia", "velocity"]
+QUICK = pytest.param(None, marks=pytest.mark.parallel)
+
+
+def slow(*values):
+    return [pytest.param(value, marks=pytest.mark.slow) for value in values]
 
 
 def structure(way, domain, components, force, *, damping=None, held=None, degree=2, **values):
@@ -78,7 +82,7 @@ def flutter_load(c, gap=3.0):
 
 
 @pytest.mark.parametrize("way", WAYS)
-@pytest.mark.parametrize("c", [None, 0.0, 1e-5, 1e-3, 0.1])
+@pytest.mark.parametrize("c", [QUICK, *slow(0.0, 1e-5, 1e-3, 0.1)])
 def test_buckling_is_a_simple_branch_point_whatever_the_damping(way, c):
     branch = follow(p2px.solve(elastica(way, c)), "P", bounds=(0, 5))
     assert [(p.kind, p.multiplicity, p.unstable) for p in branch.special] == [
@@ -90,6 +94,7 @@ def test_buckling_is_a_simple_branch_point_whatever_the_damping(way, c):
 
 
 @pytest.mark.parametrize("way", WAYS)
+@pytest.mark.slow
 def test_an_undamped_buckled_state_is_stable_and_its_load_is_tracked(way):
     (onset,) = follow(p2px.solve(elastica(way, None)), "P", bounds=(0, 2)).special
     starts = p2px.switch(onset)
@@ -103,6 +108,7 @@ def test_an_undamped_buckled_state_is_stable_and_its_load_is_tracked(way):
 
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize("c", [None, 1e-3])
+@pytest.mark.slow
 def test_buckling_in_two_planes_is_one_double_point(way, c):
     branch = follow(p2px.solve(elastica(way, c, components=2)), "P", bounds=(0, 2))
     (point,) = branch.special
@@ -112,6 +118,7 @@ def test_buckling_in_two_planes_is_one_double_point(way, c):
 
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize("c", [None, 0.1])
+@pytest.mark.slow
 def test_snap_through_is_a_fold_and_is_tracked(way, c):
     def force(u, v, P, k, **_):
         return inner(u.dx(0), v.dx(0)) + (k * u[0] - u[0] ** 2 - P) * v[0]
@@ -127,7 +134,7 @@ def test_snap_through_is_a_fold_and_is_tracked(way, c):
 
 
 @pytest.mark.parametrize("way", WAYS)
-@pytest.mark.parametrize("c", [None, 0.0, 1e-5, 1e-2, 0.5])
+@pytest.mark.parametrize("c", [QUICK, *slow(0.0, 1e-5, 1e-2, 0.5)])
 def test_flutter_is_a_simple_hopf_point(way, c):
     branch = follow(p2px.solve(circulatory(way, c)), "P", bounds=(0, 2))
     (point,) = branch.special
@@ -137,6 +144,8 @@ def test_flutter_is_a_simple_hopf_point(way, c):
 
 
 @pytest.mark.parametrize("c", [None, 0.0, 1e-2, 0.5])
+@pytest.mark.slow
+@pytest.mark.parallel
 def test_the_flutter_load_is_tracked(c):
     (point,) = follow(p2px.solve(circulatory("inertia", c)), "P", bounds=(0, 2)).special
     curve = track(point, "gap", bounds=(3, 6))
@@ -146,6 +155,7 @@ def test_the_flutter_load_is_tracked(c):
     assert set(curve["unstable"]) == {0}
 
 
+@pytest.mark.slow
 def test_undamped_flutter_of_a_first_order_system_is_not_tracked_in_silence():
     (point,) = follow(p2px.solve(circulatory("velocity", None)), "P", bounds=(0, 2)).special
     with pytest.raises(p2px.ProblemError, match="inertia="):
@@ -153,6 +163,7 @@ def test_undamped_flutter_of_a_first_order_system_is_not_tracked_in_silence():
 
 
 @pytest.mark.parametrize("way", WAYS)
+@pytest.mark.slow
 def test_galloping_where_the_damping_of_one_mode_changes_sign(way):
     """u_tt + (1 - U) u_t = u'' - u + 0.2 u_t'' on (0, π): the wave k gallops at U = 1 + 0.2 k²."""
 
@@ -171,7 +182,7 @@ def test_galloping_where_the_damping_of_one_mode_changes_sign(way):
     assert branch[-1].unstable == 4
 
 
-@pytest.mark.parametrize("c", [None, 0.3])
+@pytest.mark.parametrize("c", [QUICK, 0.3])
 def test_growth_rates_solve_the_quadratic(c):
     point = p2px.solve(elastica("inertia", c, P=2))
     exact = np.concatenate([np.roots([1, c or 0, k * k - 2]) for k in (1, 2)])
@@ -181,6 +192,8 @@ def test_growth_rates_solve_the_quadratic(c):
     assert point.unstable == 1
 
 
+@pytest.mark.slow
+@pytest.mark.parallel
 def test_the_lyapunov_coefficient_is_the_same_with_inertia_as_with_a_velocity():
     """Their modes differ in norm by the velocity, which is ω times the displacement."""
     forms = [
@@ -208,6 +221,7 @@ def beck_load(c):
 
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize("c", [0.0, 0.01, 1.0])
+@pytest.mark.slow
 def test_becks_column_in_a_mixed_form(way, c):
     line = models.interval(16)
     V, state, test = models.unknown(line, 3, components=2 + (way == "velocity"))
