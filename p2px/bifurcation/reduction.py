@@ -12,6 +12,8 @@ from p2px.linalg.layout import Array, padded
 from p2px.linalg.shifted import shifted
 from p2px.problem.equations import Equations
 
+_DEFECTIVE = 1e-8  # the cosine of left and right modes below which a zero rate has a twin
+
 
 class Reduction:
     """The polynomial linear·z + quadratic[z, z] + cubic[z, z, z], one equation for each mode.
@@ -55,6 +57,12 @@ class Reduction:
         """Roughly the size of the slowest growth rate that is not critical."""
         pencil = self._pencil
         overlaps = self.project(pencil.apply_mass(self.modes))
+        sizes = (
+            self._layout.norm(self.left).max()
+            * self._layout.norm(pencil.apply_mass(self.modes)).max()
+        )
+        if np.abs(overlaps).max() < _DEFECTIVE * sizes:  # as where an undamped structure buckles
+            return np.inf
 
         def without_critical(vector: Array) -> Array:
             parts = np.linalg.lstsq(overlaps, self.project(pencil.apply_mass(vector)), rcond=None)[

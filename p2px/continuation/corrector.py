@@ -31,6 +31,8 @@ class _Chord:
     """The accuracy of a tangent that has to show a turn."""
     near_turn: float = 1e-2
     """The parameter's share of a tangent below which its sign may matter."""
+    vanishing: float = 1e-24
+    """A correction so far below the solution's rounding may come from a wrong Jacobian."""
     leak: float = 0.01
     """The part of a correction along a critical mode that may pass for a regular one."""
 
@@ -226,6 +228,9 @@ class Corrector:
                 update = -system.solve(padded(residual, 1), row)
             iteration.advance(update)
             if iteration.error <= tolerance:
+                is_vanishing = at is None and 0 < iteration.sizes[-1] < _CHORD.vanishing
+                if is_vanishing and not self._is_explained(current, update / iteration.sizes[-1]):
+                    break
                 return iteration, 0.0
             # On a fine mesh or near a branch point, rounding may forbid the tolerance.
             if count and iteration.contraction > _CHORD.stagnant:
@@ -239,6 +244,17 @@ class Corrector:
             if iteration.is_slow:
                 break
         return iteration, None
+
+    def _is_explained(self, x: Array, direction: Array) -> bool:
+        """Whether an error of the tolerance could cause the residual. Where the equations have an
+        infinite slope, as a square root has at zero, any residual gives a vanishing correction."""
+        system = self.system
+        here = system.residual(x)
+        changes = [
+            system.residual(x + side * self.tolerance * direction) - here for side in (1, -1)
+        ]
+        squares = system.layout.sum(np.array([r @ r for r in (here, *changes)]))
+        return bool((squares[1:] >= squares[0]).any())
 
     def _is_noise(self, x: Array, update: Array, row: Array, iteration: Anderson) -> bool:
         system = self.system

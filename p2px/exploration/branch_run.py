@@ -1,6 +1,7 @@
 """One branch of a diagram: where it starts, and how it ends on meeting another."""
 
 from contextlib import closing
+from itertools import takewhile
 
 from p2px.adaptation.segments import segments_for
 from p2px.driver import segment as segment
@@ -54,13 +55,19 @@ class BranchRun(Run):
                 # The first branch closes as any other curve does. Beyond a branch point the
                 # branch may still be new, so the test waits for the next point.
                 may_join = last is not None and branch.number and point.kind != "branch"
-                if may_join and (met := self._known.intervals.containing(point, behind=last)):
+                met = self._known.intervals.containing(point, behind=last) if may_join else None
+                if met and not self._has_only_crept(met):
                     assert last is not None
                     if last.kind != "branch" and (joint := self._end_passed(last, point, met)):
                         yield joint
                     return "closed"
                 yield point
                 last = branch.points[-1]
+
+    def _has_only_crept(self, met: Interval) -> bool:
+        """Whether the interval is this branch's own, in tiny steps. To come back it must turn."""
+        since = takewhile(lambda point: point is not met.first, reversed(self._branch.points))
+        return met.branch == self._branch.number and all(p.kind == "regular" for p in since)
 
     def _end_passed(self, last: Point, point: Point, met: Interval) -> Point | None:
         """The end of a known branch that the last step has passed, so that the two join there."""

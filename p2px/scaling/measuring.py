@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from p2px.continuation.domain import inward
+from p2px.linalg.eigen.balancing import balanced, balancing_factors, with_pencil
 from p2px.linalg.eigen.slow import SlowModes, power_of_two, slow_modes
 from p2px.linalg.layout import Array, padded
 from p2px.linalg.operator import Operator
@@ -34,6 +35,10 @@ class _Meter:
     """The fraction of a parameter at which its power law is tested, and next measured."""
     few_modes: int = 2
     """With so few unknowns in a component, one vanishing rate looks like a vanishing Jacobian."""
+    fall_of_rate: float = 4.0
+    """A typical rate that seems to have fallen by so much since the last run is looked at twice."""
+    hidden: float = 0.123
+    """Of the last run's rate: a sketch with nothing faster has seen only the critical modes."""
     shifts: tuple[float, ...] = (1.07, 1.61, 2.3, 3.1)
     """Of the typical rate. The first that is so far from the growth rates makes a critical mode
     respond no more than the next ones do. Odd numbers keep off the rates of simple problems."""
@@ -56,6 +61,8 @@ class ScaleMeter:
         self._equations, self._y = equations, y
         self._pencil = pencil = equations.linearise(y)
         slow = slow_modes(pencil, known_rate)
+        if known_rate and not pencil.jacobian.is_symmetric:
+            slow = self._without_false_rates(slow, known_rate, is_critical)
         if not is_critical and self._is_slow(slow):
             slow = slow_modes(pencil, slow.slowest)
         self.rate, self.modes, self.operator, _ = slow
@@ -65,6 +72,24 @@ class ScaleMeter:
             shifts = self.rate * np.array(_METER.shifts)
             gaps = np.abs(shifts[:, None] - slow.values).min(axis=1)
             self.operator = shifted(pencil, shifts[np.minimum(gaps, self.rate).argmax()])
+
+    def _without_false_rates(self, slow: SlowModes, known: float, is_critical: bool) -> SlowModes:
+        """Far from normal, a sketch shows slow rates that do not exist. That is so if components
+        are out of balance, and where modes collide, as when an undamped structure buckles."""
+        pencil, space, shift = self._pencil, self._equations.space, _METER.hidden * known
+        if space.component_count == 1 or slow.rate > known / _METER.fall_of_rate:
+            return slow
+        operator = shifted(pencil, known + shift, "outlying")
+        factors = balancing_factors(operator, space.components, space.component_count)
+        is_hidden = is_critical and np.abs(slow.values).max() < shift
+        if factors is not None:
+            pencil = balanced(operator, factors[space.components]).pencil
+        elif not is_hidden:
+            return slow
+        slow = slow_modes(pencil, known, shift if is_hidden else 0.0)
+        sizes = pencil.field.norm(slow.sketch, self._pencil.weights)
+        operator = with_pencil(slow.operator, self._pencil)
+        return slow._replace(sketch=slow.sketch / sizes[:, None], operator=operator)
 
     def _is_slow(self, slow: SlowModes) -> bool:
         """Whether a growth rate far below the typical one is slow, and not critical. A critical

@@ -26,6 +26,9 @@ class _Errors:
     """Of the typical rate: beyond it, a mode that counts for nothing may be rough."""
     side: tuple[float, float] = (1e-6, 0.03)
     """The least and the most relative error of a real part, which must keep its sign."""
+    unstable: float = 1e-4
+    """The most for an unstable value of an unsymmetric problem. Far from normal, numbers that are
+    no rates at all can have a residual of a few per cent."""
     best: float = 1e-11
     """Of the typical rate: the error that is asked of a critical rate."""
     known: float = 1e-5
@@ -158,6 +161,10 @@ class Counting:
         allowed: Array = np.maximum(
             part * np.clip(ERRORS.near / 2 * part / size, *ERRORS.side), ERRORS.best * size
         )
+        if self.operator.pencil.border_inertia is None:
+            allowed = np.where(
+                values.real > 0, np.minimum(allowed, ERRORS.unstable * size), allowed
+            )
         if (critical := self.critical) is not None:
             gaps = np.minimum(np.abs(values - critical), np.abs(values.conj() - critical))
             allowed = np.where(gaps < 10 * ERRORS.known * size, ERRORS.known * size, allowed)

@@ -154,8 +154,8 @@ def _beside_eigenvalues(search: ModeSearch, prior: Prior, begun: Start | None) -
     """The search's result, with another shift if the step's lies on an eigenvalue."""
     try:
         return search.stability(prior, begun)
-    except ShiftOnEigenvalueError:
-        shift = _OTHER_SHIFT * search.operator.shift or SHIFT * search.rate
+    except ShiftOnEigenvalueError as error:
+        shift = max(_OTHER_SHIFT * search.operator.shift or SHIFT * search.rate, error.better)
         spare = real_transform(search.operator.pencil, shift, "spare")
         return replace(search, operator=spare).stability(prior, None)
 

@@ -17,6 +17,7 @@ from p2px.results.spectrum import Spectrum
 from p2px.stability.observation import CRITICAL
 
 _ERROR = 1e-11  # of each growth rate, or of the typical one: what rounding just allows
+_OTHER_OFFSET = 2.3  # times one that lies on an eigenvalue
 _BALANCING_SHIFT = 1.7  # of the typical rate: away from a critical mode, and on no round rate
 
 
@@ -46,14 +47,12 @@ def nearest_modes(point: Point, count: int, near: complex = 0j) -> Spectrum:
         # `near` may well be an eigenvalue, so the shift is beside it. Two more values than were
         # asked for make up for that.
         request = Request(lambda _: count + 2, error, rate, accuracy=_ERROR / 10)
-        for offset in SHIFT * rate * np.array([1.0, 2.3]):
-            try:
-                transform = transform_at(searched, complex(near + offset), "main")
-                modes = nearest_with_all_copies(transform, request)
-                break
-            except ShiftOnEigenvalueError:
-                if offset > SHIFT * rate:
-                    raise
+        offset = SHIFT * rate
+        try:
+            modes = nearest_with_all_copies(transform_at(searched, near + offset, "main"), request)
+        except ShiftOnEigenvalueError as failure:
+            offset = max(_OTHER_OFFSET * offset, failure.better)
+            modes = nearest_with_all_copies(transform_at(searched, near + offset, "main"), request)
         chosen = np.argsort(np.abs(modes.values - near), kind="stable")[:count]
         chosen = chosen[np.lexsort((-modes.values[chosen].imag, -modes.values[chosen].real))]
         values, vectors = modes.values[chosen], modes.vectors[chosen]

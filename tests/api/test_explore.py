@@ -173,6 +173,7 @@ def test_a_stalled_branch_does_not_end_the_run():
         diagram = explore(p2px.solve(problem), bounds=(-0.5, 1.5), depth=1, stability=False)
     reasons = {round(branch[-1]["lam"], 2): branch.stop_reason for branch in diagram.branches}
     assert reasons == {1.5: "bound", 1.0: "stalled", -0.5: "bound"}
+    assert max(point.residual for branch in diagram.branches for point in branch) < 1e-4
     assert diagram.stop_reason == "complete"
 
 

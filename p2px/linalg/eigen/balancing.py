@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from p2px.linalg.layout import Array
+from p2px.linalg.pencil import Pencil
 from p2px.linalg.shifted import Shifted
 
 
@@ -62,6 +63,12 @@ def balancing_factors(operator: Shifted, components: Array, count: int) -> Array
 
 def balanced(operator: Shifted, factors: Array) -> Shifted:
     """The same operator, whose pencil weights each unknown with its factor."""
-    pencil, other = operator.pencil, copy(operator)
-    other.pencil = replace(pencil, weights=pencil.weights * factors**2)
+    pencil = operator.pencil
+    return with_pencil(operator, replace(pencil, weights=pencil.weights * factors**2))
+
+
+def with_pencil(operator: Shifted, pencil: Pencil) -> Shifted:
+    """The same operator with a pencil that differs only in its weights."""
+    other = copy(operator)
+    other.pencil = pencil
     return other

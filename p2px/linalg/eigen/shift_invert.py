@@ -39,6 +39,8 @@ class _BlockKrylov:
     """Of the nearest values. A collision lies a thousandth of the typical rate from the shift."""
     careful: int = 20
     """Iterations for which the values' conditions count. Those of a collision are infinite."""
+    magnified: float = 1e9
+    """By which they may magnify it, and leave the others some digits."""
     room: int = 10
     """Vectors that a restart keeps beyond twice the wanted. It comes at four times as many."""
     widest: int = 32
@@ -66,6 +68,11 @@ _BLOCK_KRYLOV = _BlockKrylov()
 
 class ShiftOnEigenvalueError(ConvergenceError):
     """The shift is so close to one eigenvalue that the others drown in rounding."""
+
+    def __init__(self, better: float = 0.0) -> None:
+        super().__init__("The eigensolver's shift lies on an eigenvalue.")
+        self.better = better
+        """A distance from which they would not, if a small move is not enough."""
 
 
 @dataclass(frozen=True)
@@ -173,9 +180,11 @@ def _refine(request: Request, start: Start) -> Modes:
     for iteration in range(MAX_ITERATIONS):
         ritz = space.ritz(infinity)
         if len(ritz.values) and ritz.distances[0] < _BLOCK_KRYLOV.too_near * request.rate:
-            raise ShiftOnEigenvalueError("The eigensolver's shift lies on an eigenvalue.")
+            raise ShiftOnEigenvalueError
         asked = request.count(ritz.values)
         count = _whole_pairs(ritz, asked)
+        if count > 2 and depth > 1 and isinstance(space.transform, Shifted):
+            _require_digits(ritz, count)
         residuals = _open_residuals(space, ritz, count, request, iteration)
         searching = depth < request.depth
         if len(residuals) and not searching and len(space) > 4 * (count + _BLOCK_KRYLOV.room):
@@ -205,6 +214,14 @@ def _refine(request: Request, start: Start) -> Modes:
         f"The eigensolver did not converge in {MAX_ITERATIONS} iterations. Check the mass form, "
         "or ask for fewer eigenvalues."
     )
+
+
+def _require_digits(ritz: Ritz, count: int) -> None:
+    """Two modes that have collided magnify rounding by the square of their nearness."""
+    farthest = ritz.distances[count - 1]
+    ratio = farthest / ritz.distances[1]
+    if ratio * min(ritz.conditions[:2].min(), ratio) > _BLOCK_KRYLOV.magnified:
+        raise ShiftOnEigenvalueError(farthest / _BLOCK_KRYLOV.worst_condition**0.5)
 
 
 def _open_residuals(

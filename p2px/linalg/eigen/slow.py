@@ -60,13 +60,14 @@ class SlowModes(NamedTuple):
         return float(np.abs(self.values).min())
 
 
-def slow_modes(pencil: Pencil, known: float = 0.0) -> SlowModes:
+def slow_modes(pencil: Pencil, known: float = 0.0, shift: float = 0.0) -> SlowModes:
     """The slow modes of a linearisation.
 
-    `known` is the rate of an earlier run. Near a special point, that knew better.
+    `known` is the rate of an earlier run. Near a special point, that knew better. `shift` is the
+    first to try.
     """
     field, weights = pencil.field, pencil.weights
-    shift = _SKETCH.first_shift * pencil.fastest_rate or known or 1.0
+    shift = shift or _SKETCH.first_shift * pencil.fastest_rate or known or 1.0
     for _ in range(_SKETCH.shifts):
         operator = shifted(pencil, shift)
         images = np.array([pencil.random(seed) for seed in range(2000, 2000 + _SKETCH.modes)])
