@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from p2px.errors import ConvergenceError
-from p2px.linalg.layout import Array, padded
+from p2px.linalg.layout import TINY, Array, padded
+from p2px.linalg.matrix import ROUNDING
 from p2px.linalg.pencil import Pencil
 from p2px.linalg.shifted import shifted
 from p2px.problem.blocks import value_size
@@ -138,7 +139,13 @@ def _is_null(pencil: Pencil, vector: Array) -> bool:
     lengths = pencil.field.norm(pencil.rows) * pencil.field.norm(vector[:size])
     of_border = lengths + np.abs(pencil.corner) @ np.abs(vector[size:])
     is_free = (image[size:] <= _SEARCH.shift * of_border).all()
-    return bool(is_free and pencil.jacobian.is_rounding(vector[:size], image[:size]))
+    # Only the vector's own columns count, since others may be larger by any ratio of units.
+    probes = np.array([pencil.random(6002 + seed) for seed in range(4)]) * (vector[:size] != 0)
+    rows = np.abs(pencil.jacobian.apply(probes)).sum(axis=0)
+    relative = image[:size] / np.where(rows > 0, rows, pencil.jacobian.row_sizes + TINY**0.5)
+    return bool(
+        is_free and pencil.field.norm(relative) <= ROUNDING * pencil.field.norm(vector[:size])
+    )
 
 
 def _is_structural(equations: Equations, y: Array, vector: Array) -> bool:
