@@ -18,7 +18,7 @@ from p2px.driver import segment as segment
 from p2px.driver.correcting import converge
 from p2px.driver.relocating import carried
 from p2px.driver.segment import Points, turned_back
-from p2px.driver.settings import RunSettings
+from p2px.driver.settings import RunSettings, unseen
 from p2px.errors import ConvergenceError, ProblemError
 from p2px.meshes.resources import TooManyMeshesError
 from p2px.results.point import Point, with_notes
@@ -31,7 +31,7 @@ _MOST_DELAY = 8  # steps for which a change of mesh may wait
 def from_start(settings: RunSettings, start: Point, backward: bool) -> Points:
     """As `segment.from_start`."""
     _check_model(start, settings.options.adapt)
-    points = segment.from_start(settings, start, backward)
+    points = segment.from_start(_audited_at(settings, due=1), start, backward)
     with closing(points):
         origin = next(points)
         yield origin
@@ -42,6 +42,16 @@ def onward(settings: RunSettings, origin: Point, ends: Sequence[Point]) -> Point
     """As `segment.onward`."""
     remesher = _Remesher(settings, origin, ends[-1]._state.notes.adapt_at or 1)
     return (yield from remesher.adapting(remesher.onward(ends)))
+
+
+def _audited_at(settings: RunSettings, due: int) -> RunSettings:
+    """With no point held back beyond the step after which the mesh may change."""
+
+    def preview(point: Point, is_provisional: bool) -> bool:
+        is_due = (point._state.notes.checkpoint or Checkpoint()).steps >= due
+        return settings.preview(point, is_provisional) or is_due
+
+    return replace(settings, preview=preview)
 
 
 def _check_model(start: Point, adapt: Adapt) -> None:
@@ -104,7 +114,7 @@ class _Remesher:
                 origin = converge(
                     plain, problem, carried(origin, problem), across=True, monitor=monitor
                 )
-        return segment.onward(self._settings, origin, ends)
+        return segment.onward(_audited_at(self._settings, self._due), origin, ends)
 
     def _adapted(self, point: Point, checkpoint: Checkpoint, after_special_point: bool) -> Point:
         notes = point._state.notes
@@ -164,7 +174,7 @@ class _Remesher:
         options = replace(
             self._settings.options, targets=(), max_steps=2, predictors=1, eigenvalues=0
         )
-        settings = replace(self._settings, options=options, statistics=Statistics())
+        settings = replace(self._settings, options=options, statistics=Statistics(), preview=unseen)
         turned = turned_back(moved)
         with closing(segment.onward(settings, turned, [turned])) as back:
             return all(other.kind == settings.kind for other in back)

@@ -124,6 +124,11 @@ class Stepper:
         return "max_steps"
 
     @property
+    def before(self) -> Node | None:
+        """The first node of the last step, unless that was on a special point."""
+        return self._before
+
+    @property
     def _unit(self) -> float:
         return float(self.corrector.norm.scales[-1])
 

@@ -290,7 +290,7 @@ class Auditor:
         return self._observe(end, [])
 
     def _seen(self, node: Node) -> Stability:
-        return self._system._stability_at(node)
+        return self._system.stability_at(node)
 
     @contextmanager
     def _recording(self) -> Iterator[None]:

@@ -245,7 +245,7 @@ def _computed(
             near_miss=each.near_miss,
         )
         if each.checkpoint is None or each.ending:
-            yield Computed(point, each.node, bool(each.ending), stepper._before)
+            yield Computed(point, each.node, bool(each.ending), stepper.before)
             continue
         scaling = None
         if each.is_stale or system.rate_has_drifted:
@@ -258,7 +258,7 @@ def _computed(
             system.rate_has_drifted or differ(system.scaling, scaling)
         ):
             point = with_notes(point, scaling=scaling, checkpoint=each.checkpoint.with_new_scales())
-        yield Computed(point, each.node, before=stepper._before)
+        yield Computed(point, each.node, before=stepper.before)
         require_bounded(system.equations, settings, origin, last, point)
         if is_new:
             return point

@@ -183,7 +183,7 @@ class ProblemSystem(System):
 
     def solve_and_begin(self, right: Array, row: Array, last: Node) -> tuple[Array, Any]:
         """See `System`."""
-        start = self.monitor.begin(self.operator, self.rate, self._stability_at(last))
+        start = self.monitor.begin(self.operator, self.rate, self.stability_at(last))
         if start is None:
             return self.solve(right, row), None
         solution, solutions = self._bordered.with_last_row(row).invert_with(right, start.right)
@@ -191,7 +191,7 @@ class ProblemSystem(System):
 
     def sweep_delay(self, node: Node) -> float:
         """See `System`."""
-        return self._stability_at(node).delay
+        return self.stability_at(node).delay
 
     def position(self, name: str) -> int | None:
         """See `System`."""
@@ -257,7 +257,8 @@ class ProblemSystem(System):
         values = np.array([1j * point.frequency])
         return [Stability(values=values, vectors=mode, noise=np.zeros(1))]
 
-    def _stability_at(self, node: Node) -> Stability:
+    def stability_at(self, node: Node) -> Stability:
+        """What a node's observation says of the spectrum."""
         stability: Stability = node.observation
         return stability
 
@@ -299,7 +300,7 @@ class ProblemSystem(System):
                 self.rate /= 2
 
     def _slow_rates(self, node: Node) -> Array:
-        return self._stability_at(node).slow_rates
+        return self.stability_at(node).slow_rates
 
     @property
     def rate_has_drifted(self) -> bool:

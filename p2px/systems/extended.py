@@ -157,7 +157,8 @@ class ExtendedSystem(ProblemSystem):
         copies = node.observation.stability.copies_of_critical
         return np.sort(sizes)[0 if critical else self.multiplicity * copies :]
 
-    def _stability_at(self, node: Node) -> Stability:
+    def stability_at(self, node: Node) -> Stability:
+        """See `ProblemSystem`."""
         stability: Stability = node.observation.stability
         return stability
 
