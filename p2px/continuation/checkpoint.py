@@ -21,8 +21,8 @@ class Checkpoint:
     """Those of the weighted norm. None stands for the system's own."""
     extremes: Sequence[Sequence[float]] | None = None
     """The size of each part of the norm when its scale was measured, and the largest since."""
-    toward_sweep: float = 0.0
-    """The part of the way to the next sweep for far modes that has been covered."""
+    toward_audit: float = 0.0
+    """The part of the way to the next audit that has been covered."""
     smooth: bool = False
     """Whether the end of the step before lies on the same smooth curve, and may help to predict."""
     settled: bool = True

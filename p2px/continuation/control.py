@@ -64,9 +64,9 @@ class _StepControl:
     """A bifurcation that is farther away than this is of no concern."""
     on_bifurcation: float = 1e-6
     """One that is nearer makes the equations at fixed parameter too ill-conditioned to trust."""
-    sweep: float = 0.3
-    """The distance between sweeps for far modes, in the system's own norm."""
-    steps_between_sweeps: tuple[int, int] = (4, 16)
+    audit: float = 0.3
+    """The distance between audits of the count, in the system's own norm."""
+    steps_between_audits: tuple[int, int] = (4, 16)
     """The fewest and the most, whatever the distance."""
     leap: float = 64.0
     """A test function that changes by so many times its size shows a feature within the step."""

@@ -51,8 +51,8 @@ class _Aim(Enum):
 class _Attempt(NamedTuple):
     step: Step
     is_on_bound: bool
-    toward_sweep: float
-    """How much of the way to the next sweep it completes."""
+    toward_audit: float
+    """How much of the way to the next audit it completes."""
 
 
 class Stepper:
@@ -91,7 +91,7 @@ class Stepper:
             checkpoint = Checkpoint() if given is None else Checkpoint(step=given / self._unit)
         self._steps, self._length = checkpoint.steps, checkpoint.step
         self._limit = (checkpoint.limit or np.inf) if detecting else CONTROL.off_special_point
-        self._toward_sweep = checkpoint.toward_sweep
+        self._toward_audit = checkpoint.toward_audit
         self._extremes = np.array(
             checkpoint.extremes or [self._own_norm.sizes(node.x).tolist()] * 2
         )
@@ -172,7 +172,7 @@ class Stepper:
         )
         self._length, self._limit = next_lengths(step, self._length, length, self._detecting)
         ahead = lengths_to_change(step) if self._detecting and not self._options.fixed_norm else 0.0
-        return [*inner, self._move_to(last, step.nodes[-1], attempt.toward_sweep, ahead)]
+        return [*inner, self._move_to(last, step.nodes[-1], attempt.toward_audit, ahead)]
 
     def _attempt_clear_of_events(self, length: float, is_retry: bool) -> tuple[_Attempt, float]:
         """An attempt that does not end on an event if that can be helped, and its length."""
@@ -254,11 +254,11 @@ class Stepper:
         if self._detecting and curvature(norm, node, end) > CONTROL.sharpest:
             raise ConvergenceError("The curve bends too sharply.")
 
-        fewest, most = CONTROL.steps_between_sweeps
-        share = on_ladder(self._own_norm.norm(guess - node.x) / CONTROL.sweep)
-        toward_sweep = self._toward_sweep + min(max(share, 1 / most), 1 / fewest)
+        fewest, most = CONTROL.steps_between_audits
+        share = on_ladder(self._own_norm.norm(guess - node.x) / CONTROL.audit)
+        toward_audit = self._toward_audit + min(max(share, 1 / most), 1 / fewest)
         is_last = pinned or any(b.side * b.gap(corrector, end) > 0 for b in self._bounds())
-        purpose = Purpose.SWEEP if is_last or toward_sweep >= 1 else Purpose.STEP
+        purpose = Purpose.AUDIT if is_last or toward_audit >= 1 else Purpose.STEP
         end = replace(end, observation=system.observe(x, [node], purpose, begun))
         # A parameter that has become tiny may still matter, as a factor of something huge.
         slip = abs(x[-1] - rough[-1]) / (max(abs(x[-1]), abs(end.tangent[-1])) or np.inf)
@@ -270,7 +270,7 @@ class Stepper:
         step = Step(corrector, self._before, node, end)
         if self._detecting and edge is None and has_leapt(step):
             raise ConvergenceError("The growth rates change too fast.")
-        return _Attempt(step, pinned, toward_sweep)
+        return _Attempt(step, pinned, toward_audit)
 
     def _guess(self, predictor: Predictor, length: float, aim: _Aim) -> tuple[Array, bool]:
         if aim is _Aim.PAST_BOUND:
@@ -300,7 +300,7 @@ class Stepper:
                 corner = replace(corner, observation=system.observe(corner.x, [node], Purpose.STEP))
                 points = self._search(self._accepted(Step(corrector, self._before, node, corner)))
                 if points[-1].ending:
-                    return [*points[:-1], self._move_to(points[-1], corner, self._toward_sweep)]
+                    return [*points[:-1], self._move_to(points[-1], corner, self._toward_audit)]
                 corner = points.pop().node if not points[-1].is_target else corner
             after = past_corner(corrector, corner)
             after = replace(after, observation=system.observe(after.x, [corner], Purpose.STEP))
@@ -315,7 +315,7 @@ class Stepper:
         elif any(test.value(corner) * test.value(after) < 0 for test in tests):
             warn_of_jump(corner)
         self._length, self._limit, self._detecting, self._may_reuse = planned, np.inf, False, False
-        return [*points, *beyond[:-1], self._move_to(beyond[-1], after, self._toward_sweep)]
+        return [*points, *beyond[:-1], self._move_to(beyond[-1], after, self._toward_audit)]
 
     def _accepted(self, step: Step) -> Step:
         """The step, after the system has had its say on the first node."""
@@ -356,15 +356,15 @@ class Stepper:
         return sizes
 
     def _move_to(
-        self, last: StepPoint, end: Node, toward_sweep: float, ahead: float = 0.0
+        self, last: StepPoint, end: Node, toward_audit: float, ahead: float = 0.0
     ) -> StepPoint:
         """Go to the end of the step. Returns its last point, with a checkpoint if it is the end."""
         end = last.node if last.ends_step else end
         self._statistics.steps += 1
         self._steps += 1
-        self._toward_sweep = toward_sweep
-        if toward_sweep >= 1:
-            self._toward_sweep = -self._system.sweep_delay(end)
+        self._toward_audit = toward_audit
+        if toward_audit >= 1:
+            self._toward_audit = -self._system.audit_delay(end)
         sizes = self._widen_norm(end, ahead)
         norm = self.corrector.norm
         before, self.node = (replace(n, tangent=norm.unit(n.tangent)) for n in (self.node, end))
@@ -383,7 +383,7 @@ class Stepper:
             limit=self._limit if np.isfinite(self._limit) else None,
             scales=norm.scales.tolist(),
             extremes=self._extremes.tolist(),
-            toward_sweep=self._toward_sweep,
+            toward_audit=self._toward_audit,
             smooth=self._before is not None,
             settled=not self._ahead,
         )

@@ -26,7 +26,7 @@ class Purpose(Enum):
     """The first node of a curve. Nothing is known from a neighbour."""
     STEP = auto()
     """The end of a step."""
-    SWEEP = auto()
+    AUDIT = auto()
     """The end of a step, at which to search as well for modes that are not being monitored."""
     INSIDE = auto()
     """A sample within a step, near an event."""
@@ -36,7 +36,7 @@ class Purpose(Enum):
     @property
     def ends_step(self) -> bool:
         """Whether it is that of the end of a step."""
-        return self in (Purpose.STEP, Purpose.SWEEP)
+        return self in (Purpose.STEP, Purpose.AUDIT)
 
 
 @dataclass(frozen=True, eq=False)
@@ -190,8 +190,8 @@ class System(ABC):
         """Roughly how far a node is from the nearest one, in scaled arclength."""
         return np.inf
 
-    def sweep_delay(self, node: Node) -> float:
-        """After a sweep there: by how many of the usual intervals the next may come later."""
+    def audit_delay(self, node: Node) -> float:
+        """After an audit there: by how many of the usual intervals the next may come later."""
         return 0.0
 
     def accept(self, last: Node, node: Node) -> Node:

@@ -69,7 +69,7 @@ class _Held:
         self.sign = self.sign and self.sign * (-1) ** modes
         if self.point.unstable is not None:
             self.point = with_notes(
-                replace(self.point, unstable=self.point.unstable + modes), swept=False
+                replace(self.point, unstable=self.point.unstable + modes), audited=False
             )
 
 
@@ -209,7 +209,7 @@ class Auditor:
 
     def _audit_at(self, end: _Held) -> None:
         is_latest = end is self._held[-1]
-        node = self._observe(end, [self._latest.node] if is_latest else [], Purpose.SWEEP)
+        node = self._observe(end, [self._latest.node] if is_latest else [], Purpose.AUDIT)
         end.verdict = self._seen(node).verdict
         if self._seen(node).clearly_unstable <= end.count:
             return

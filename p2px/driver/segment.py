@@ -106,8 +106,8 @@ def _from_start(settings: RunSettings, start: Point, backward: bool) -> _Stage:
         system,
         prior,
     ):
-        is_swept = earlier.swept and earlier.use_mass == equations.use_mass
-        known = replace(prior, swept_count=start.unstable if is_swept else None)
+        is_audited = earlier.audited and earlier.use_mass == equations.use_mass
+        known = replace(prior, audited_count=start.unstable if is_audited else None)
         corrector = Corrector(system, _norm(system, options), options.tol)
         node = system.start_node(
             corrector, start, checked_solution(corrector, system, start), known

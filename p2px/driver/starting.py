@@ -63,7 +63,7 @@ def off_edge(corrector: Corrector, node: Node) -> Node | None:
 
 def end_of_step(corrector: Corrector, system: ProblemSystem, point: Point) -> Node:
     """The node again, with the very tangent that the run had, which is not exact."""
-    prior = Prior(swept_count=point.unstable if point._state.notes.swept else None)
+    prior = Prior(audited_count=point.unstable if point._state.notes.audited else None)
     node = system.start_node(corrector, point, system.unknowns_of(point), prior)
     norm, stored = corrector.norm, system.stored_tangent(point)
     if stored is None or not norm.norm(norm.unit(stored) - node.tangent) < START.same_tangent:

@@ -291,7 +291,7 @@ class OrbitSystem(System):
             return OrbitStability(None, paces=self.paces(x))
         error = max(found.trivial_error, self.dynamics.stages.accuracy, _ORBIT.least_error)
         paces = np.maximum(self.paces(x), found.paces)
-        if purpose in (Purpose.START, Purpose.SWEEP):
+        if purpose in (Purpose.START, Purpose.AUDIT):
             paces = np.maximum(paces, self._hidden_paces(x, self._linearised.jacobians))
         return OrbitStability(found.values, error, found.trivial_error, paces)
 

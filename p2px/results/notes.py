@@ -88,7 +88,7 @@ class Notes:
     """Whether `scaling.rate` is for the problem's mass form, and not for the L² product."""
     neutral: int = 0
     """The number of modes that belong to continuous symmetries."""
-    swept: bool = False
+    audited: bool = False
     """Whether an audit found no mode to be monitored beyond those nearest zero."""
     ceiling: float | None = None
     """For a structure: the frequency above which the audit has not looked for slow growth."""

@@ -84,7 +84,7 @@ class StabilityMonitor:
         # A count that has failed is tried again only now and then, since failing takes long.
         if (
             may_go_uncounted
-            and search.purpose is not Purpose.SWEEP
+            and search.purpose is not Purpose.AUDIT
             and near
             and near[0].is_uncounted
         ):
@@ -122,7 +122,7 @@ class StabilityMonitor:
         near = with_velocities(search.near, pencil)
         is_first = len(near) < len(search.near)
         purpose = (
-            Purpose.SWEEP if not near and is_first and search.purpose.ends_step else search.purpose
+            Purpose.AUDIT if not near and is_first and search.purpose.ends_step else search.purpose
         )
         search = replace(search, operator=operator, rate=pencil.unit, near=near, purpose=purpose)
         seen = without_velocities(self._found(search, replace(prior, sketch=None)), pencil)
@@ -172,7 +172,7 @@ def _balance(
         return None
     if near and near[0].balance is not None:
         return near[0].balance
-    if not near or purpose in (Purpose.START, Purpose.SWEEP) or near[0].collisions is None:
+    if not near or purpose in (Purpose.START, Purpose.AUDIT) or near[0].collisions is None:
         with suppress(ConvergenceError):
             # Near a special point the step's operator sees only the critical mode.
             if balancing_factors(operator, *components) is not None or operator.shift:

@@ -51,7 +51,7 @@ class Prior:
 
     sketch: Array | None = None
     """Rough slow modes."""
-    swept_count: int | None = None
+    audited_count: int | None = None
     """The unstable count, if an audit has confirmed it. That spares a second audit."""
 
 
@@ -66,12 +66,12 @@ class ModeSearch(Counting):
             return self._counted(central, central.values, central.vectors)
         found = self._with_far_modes(central)
         seen = self._counted(central, found.values, found.vectors)
-        if prior.swept_count not in (None, seen.clearly_unstable):
-            return self.stability(replace(prior, swept_count=None), None)
+        if prior.audited_count not in (None, seen.clearly_unstable):
+            return self.stability(replace(prior, audited_count=None), None)
         is_real = self.operator.pencil.border_inertia is not None
         is_due = self.purpose is Purpose.START or any(o.unstable is None for o in self.near)
-        is_due |= self.purpose is Purpose.SWEEP and not is_real
-        if prior.swept_count is not None:
+        is_due |= self.purpose is Purpose.AUDIT and not is_real
+        if prior.audited_count is not None:
             seen = replace(seen, verdict=Verdict.AUDITED, is_complete=True)
         elif is_due or not self._has_right_parity(seen):
             seen = self._audited(central, found, seen)
@@ -171,7 +171,7 @@ class ModeSearch(Counting):
         if begun and begun.space.transform is operator:
             return nearest(operator, request, begun)
         # A sketch may miss a mode, so something has to check the count.
-        is_checked = operator.pencil.border_inertia is not None or prior.swept_count is not None
+        is_checked = operator.pencil.border_inertia is not None or prior.audited_count is not None
         start = self.near[0].start if self.near else prior.sketch if is_checked else None
         if start is not None and davidson.is_suitable(operator):
             with suppress(ConvergenceError):

@@ -21,7 +21,7 @@ _NOTES = {
     **{name: name for name in ("neutral", "target", "origin", "near_miss", "frequency_unit")},
     "ceiling": "ceiling",
     "parameter_parts": "rates",
-    "swept": "surveyed",
+    "audited": "surveyed",
 }
 _SCALING = {
     **{name: name for name in ("rate", "drift", "field", "parameters", "equations", "floor")},
@@ -31,7 +31,7 @@ _CHECKPOINT = {
     **{
         name: name for name in ("steps", "step", "limit", "scales", "smooth", "settled", "extremes")
     },
-    "toward_sweep": "unsurveyed",
+    "toward_audit": "unsurveyed",
 }
 _ORBIT = {
     **{name: name for name in ("edges", "next_edges", "outputs", "force", "watched")},

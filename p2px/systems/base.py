@@ -189,7 +189,7 @@ class ProblemSystem(System):
         solution, solutions = self._bordered.with_last_row(row).invert_with(right, start.right)
         return solution, replace(start, solutions=solutions)
 
-    def sweep_delay(self, node: Node) -> float:
+    def audit_delay(self, node: Node) -> float:
         """See `System`."""
         return self.stability_at(node).delay
 
@@ -249,7 +249,7 @@ class ProblemSystem(System):
         )
 
     def _hopf_mode(self, point: Point) -> list[Stability]:
-        """What a point knows of its spectrum that a sweep might miss: its Hopf mode."""
+        """What a point knows of its spectrum beforehand: its Hopf mode."""
         if not point.frequency:
             return []
         real, imaginary = self.equations.modes_of(point)[:2]

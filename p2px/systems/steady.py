@@ -243,7 +243,7 @@ class Steady(ProblemSystem):
         fields: dict[str, Any] = {"unstable": unstable, "eigenvalues": seen.recorded}
         vertical = len(seen.neutral) == 1 and self._is_vertical(node)
         notes: dict[str, Any] = {"neutral": len(seen.neutral) - vertical}
-        notes |= {"swept": True} if seen.is_complete else {}
+        notes |= {"audited": True} if seen.is_complete else {}
         notes |= {"ceiling": seen.ceiling} if seen.ceiling < np.inf else {}
         if bifurcation is None:
             return Description(fields, {}, notes)
