@@ -22,6 +22,9 @@ class _Errors:
     """Of the typical rate: how far the solution's own error may move a growth rate."""
     solver_error: float = 1e-8
     """Of a growth rate: the eigensolver's error in it."""
+    of_frequency: tuple[float, float] = (1e-10, 1e-8)
+    """The same for the real part of an oscillation near the axis, with a direct solver and with a
+    Krylov method. It is converged more closely."""
     near: float = 0.1
     """Of the typical rate: beyond it, a mode that counts for nothing may be rough."""
     side: tuple[float, float] = (1e-6, 0.03)
@@ -79,7 +82,8 @@ class Counting:
         noise = (
             ERRORS.state_error * self.rate
             + pencil.rounding_of_rates(vectors)
-            + ERRORS.solver_error * np.abs(values)
+            + ERRORS.solver_error * np.abs(values.real)
+            + ERRORS.of_frequency[not pencil.solver.options.direct] * np.abs(values.imag)
         )
         recorded = np.argsort(np.abs(central.values), kind="stable")[: self.monitor.eigenvalues]
         self._verify(central.values[recorded], central.vectors[recorded])
