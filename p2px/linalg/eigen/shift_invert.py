@@ -7,12 +7,14 @@ A block also finds every copy of a multiple eigenvalue, which one Krylov sequenc
 """
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import count as counting
 from typing import Any
 
 import numpy as np
+from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from p2px.errors import ConvergenceError
@@ -311,10 +313,13 @@ def _krylov_schur(transform: Shifted, request: Request) -> Array:
         solver.setDimensions(max(1, min(request.count(np.empty(0, complex)), mat.getSize()[0])))
         solver.setTolerances(_BLOCK_KRYLOV.first_accuracy, _BLOCK_KRYLOV.restarts)
         solver.setInitialSpace(first)
-        solver.solve()
+        # LAPACK may fail to sort a Schur form with two colliding values, and slepc4py reports that
+        # in either way. The block iteration then starts from random vectors.
+        with suppress(PETSc.Error, SystemError):
+            solver.solve()
+            basis = solver.getInvariantSubspace() if solver.getConverged() else []
         if shell.error:
             raise shell.error
-        basis = solver.getInvariantSubspace() if solver.getConverged() else []
         fields = np.array([shell.read(vec) for vec in basis]).reshape(len(basis), field.size)
     finally:
         for item in (solver, mat, first, *basis):
