@@ -57,7 +57,7 @@ def follow(point: Point, parameter: str, **options: Unpack[Given]) -> Branch:
             branch points of odd multiplicity are still found.
         eigenvalues: How many growth rates nearest zero to record at each point, up to 5,000. On
             orbits, how many of the largest Floquet multipliers.
-        frequencies: `(low, high)`: also watch this stretch of the imaginary axis at every step.
+        frequencies: `(low, high)`: also monitor this stretch of the imaginary axis at every step.
         predictors: From 2 to 100: correct so many predictors together, at 1, 2, ... steps ahead.
         adapt: A `p2px.Adapt`, to adapt the mesh on the way.
         save: A folder. Each point is written as it is found.

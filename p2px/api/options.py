@@ -139,7 +139,7 @@ def _check_for_orbits(options: Options) -> None:
         )
     if options.frequencies:
         raise ProblemError(
-            "frequencies= is for steady states. On orbits, the whole unit circle is watched."
+            "frequencies= is for steady states. On orbits, the whole unit circle is monitored."
         )
     if options.predictors > 1:
         raise ProblemError("predictors= is not supported for periodic orbits. Leave it out.")

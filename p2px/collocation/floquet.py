@@ -17,7 +17,7 @@ from p2px.linalg.layout import TINY, Array
 
 @dataclass(frozen=True)
 class _Floquet:
-    watched: float = 0.5
+    monitored: float = 0.5
     """Every multiplier of a larger modulus is found, and one more."""
     share: float = 3e-3
     """Of its distance from the unit circle: the residual allowed, where only the side matters."""
@@ -136,7 +136,7 @@ def multipliers(
         ritz, errors = found
     paces = np.zeros(len(monodromy.stages.steps))
     for index, (value, error) in enumerate(zip(ritz.values, errors, strict=False)):
-        if value.imag >= 0 and (index < recorded or abs(value) > _FLOQUET.watched):
+        if value.imag >= 0 and (index < recorded or abs(value) > _FLOQUET.monitored):
             paces = np.maximum(paces, _paces(monodromy, ritz, index, error))
     values = ritz.values[: len(errors)]
     return Multipliers(values, ritz.starts(len(errors)), _trivial_error(monodromy), paces)
@@ -153,8 +153,8 @@ def _converged(
     depth, copies = 1, None
     while len(first.basis) < _FLOQUET.largest + 5 * recorded:
         ritz = Ritz(monodromy, skip)
-        watched = int(np.count_nonzero(np.abs(ritz.values) > _FLOQUET.watched))
-        values = ritz.values[: _with_partner(ritz.values, max(watched + 1, recorded))]
+        monitored = int(np.count_nonzero(np.abs(ritz.values) > _FLOQUET.monitored))
+        values = ritz.values[: _with_partner(ritz.values, max(monitored + 1, recorded))]
         residuals = ritz.residuals(len(values))
         errors = layout.norm(residuals, weights)
         excess = errors / _tolerances(values, recorded, accuracy)

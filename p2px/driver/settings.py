@@ -77,7 +77,7 @@ class Options:
 
 
 def unseen(point: Point, is_provisional: bool) -> bool:
-    """The `preview` of a run that nobody watches."""
+    """The `preview` of a run that reports nothing."""
     return False
 
 

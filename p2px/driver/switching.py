@@ -180,12 +180,12 @@ class _Branching:
             equations.anchor(x)
             units = self._scaling
             if dormant != outer.dormant:
-                woken = (
+                freed = (
                     ScaleMeter(equations, x, units.rate)
                     .scaling({}, units.field, units.field)
                     .parameters
                 )
-                units = replace(units, parameters={**woken, **units.parameters})
+                units = replace(units, parameters={**freed, **units.parameters})
             system = Steady(
                 equations, StabilityMonitor(stability=point.unstable is not None), units
             )

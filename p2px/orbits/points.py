@@ -52,8 +52,10 @@ def tangent_of(system: OrbitSystem, orbit: Point) -> Array | None:
 
 def stored_node(system: OrbitSystem, orbit: Point) -> Node:
     """An orbit of this system's branch, with the multipliers that it has kept."""
-    watched, tangent = notes_of(orbit).watched, tangent_of(system, orbit)
-    values = None if watched is None else np.array([complex(*pair) for pair in watched], complex)
+    monitored, tangent = notes_of(orbit).monitored, tangent_of(system, orbit)
+    values = (
+        None if monitored is None else np.array([complex(*pair) for pair in monitored], complex)
+    )
     assert tangent is not None
     return Node(unknowns_of(system, orbit), tangent, OrbitStability(values))
 
@@ -77,7 +79,7 @@ def point_of(
         constrained={name: states[:, index].tolist() for index, name in constrained},
         constrained_tangent={name: directions[:, index].tolist() for index, name in constrained},
         force=_force(equations, states[-1]),
-        watched=None if seen.values is None else [[v.real, v.imag] for v in seen.values.tolist()],
+        monitored=None if seen.values is None else [[v.real, v.imag] for v in seen.values.tolist()],
         next_edges=None if next_mesh is None else next_mesh.edges.tolist(),
     )
     names = [*slice_names("u", orbit), *slice_names("tangent", orbit)]

@@ -32,7 +32,7 @@ class OrbitStability:
     """The observation at a node."""
 
     values: Array | None
-    """The multipliers that are watched, largest modulus first. None if they were not found."""
+    """The multipliers that are monitored, largest modulus first. None if they were not found."""
     error: float = 0.0
     """Theirs, near the unit circle."""
     trivial_error: float = 0.0

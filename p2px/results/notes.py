@@ -63,7 +63,7 @@ class OrbitNotes:
     """Their change along the tangent."""
     force: float
     """The Euclidean norm of G at phase 0, by which a saved orbit knows its problem."""
-    watched: Sequence[Sequence[float]] | None = None
+    monitored: Sequence[Sequence[float]] | None = None
     """The real and imaginary part of each multiplier that was monitored."""
     next_edges: Sequence[float] | None = None
     """At the end of a step: the time mesh for the next one, if that is another."""

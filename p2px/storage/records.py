@@ -34,7 +34,7 @@ _CHECKPOINT = {
     "toward_audit": "unsurveyed",
 }
 _ORBIT = {
-    **{name: name for name in ("edges", "next_edges", "outputs", "force", "watched")},
+    **{name: name for name in ("edges", "next_edges", "outputs", "force", "monitored")},
     **{name: name for name in ("constrained", "constrained_tangent")},
 }
 

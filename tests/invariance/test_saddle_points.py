@@ -15,7 +15,7 @@ from ufl import div, grad, inner
 
 import p2px
 
-pytestmark = [pytest.mark.parallel, pytest.mark.slow]
+pytestmark = pytest.mark.slow
 HIGHEST = 8000
 
 
@@ -66,7 +66,7 @@ def onsets():
     return np.sort(1 / inverses[inverses > 1 / HIGHEST])
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [pytest.param(0, marks=pytest.mark.parallel), 1, 2, 3])
 def test_the_onsets_and_counts_do_not_depend_on_the_units(seed):
     units = 10 ** np.random.default_rng(seed).uniform(-9, 9, 9)
     start = p2px.solve(convection(units, MPI.COMM_WORLD))

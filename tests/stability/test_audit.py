@@ -11,8 +11,6 @@ from p2px.linalg.shifted import shifted
 from p2px.stability import audit
 from p2px.stability.monitor import StabilityMonitor
 
-pytestmark = pytest.mark.parallel
-
 
 def pair(growth, frequency):
     return np.array([[growth, frequency], [-frequency, growth]])
@@ -56,7 +54,12 @@ def unstable_by_lapack(J, M):
 
 @pytest.mark.parametrize("kind", [{}, {"coupling": 2}, {"algebraic": 10}], ids=str)
 @pytest.mark.parametrize(
-    "seed", [1, 2, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(3, 9))]
+    "seed",
+    [
+        pytest.param(1, marks=pytest.mark.parallel),
+        2,
+        *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(3, 9)),
+    ],
 )
 def test_every_hidden_mode_is_counted(seed, kind):
     J, M = hidden(seed, **kind)
@@ -66,6 +69,7 @@ def test_every_hidden_mode_is_counted(seed, kind):
         assert np.abs(seen.values - value).min() < 0.1 * value.real
 
 
+@pytest.mark.parallel
 def test_arnoldis_bound_holds_for_every_mode():
     J, M = hidden(0, coupling=2, slow=40)
     pencil = pencil_of(J, M)
@@ -78,6 +82,7 @@ def test_arnoldis_bound_holds_for_every_mode():
     assert run.exclusion().bound(np.array([1j, 3, 5j])).max() < 1e-2
 
 
+@pytest.mark.parallel
 def test_a_search_that_cannot_be_finished_gives_no_count(monkeypatch):
     monkeypatch.setattr(audit, "_AUDIT", audit._Audit(work=(1, 10), longest=(20, 20)))
     with pytest.warns(RuntimeWarning, match="counts are unknown.*frequency above"):

@@ -13,7 +13,6 @@ from ufl import dx, grad, inner
 import p2px
 from p2px.driver.progress import Progress
 
-pytestmark = pytest.mark.parallel
 ONSET, FREQUENCY = 0.3217, 40.0
 OPTIONS = {"bounds": (-1, 1), "max_step": 0.05}
 
@@ -40,6 +39,7 @@ def is_right(point):
     return point.unstable == 2 * (point["lam"] > ONSET + 1e-8) + (point["lam"] > 0.41 + 1e-8)
 
 
+@pytest.mark.parallel
 def test_the_crossing_is_located_and_the_counts_after_it_are_corrected():
     branch = follow(hiding(), "lam", targets=[0.33, 0.4], **OPTIONS)
     hopf, other = branch.special
@@ -79,6 +79,7 @@ def test_steps_yields_only_final_points():
 
 
 @pytest.mark.slow
+@pytest.mark.parallel
 def test_an_interrupt_audits_and_keeps_what_is_held_and_the_run_resumes(tmp_path, monkeypatch):
     shown = []
 
@@ -98,6 +99,7 @@ def test_an_interrupt_audits_and_keeps_what_is_held_and_the_run_resumes(tmp_path
     assert all(map(is_right, whole))
 
 
+@pytest.mark.parallel
 def test_an_error_in_an_output_loses_none_of_the_points_before_it():
     def failing(_):
         if start is not None and len(calls) > 6:

@@ -11,8 +11,6 @@ from ufl import dx, grad, inner
 
 import p2px
 
-pytestmark = pytest.mark.parallel
-
 
 def rubber_column(cells=(20, 2), with_mass=True):
     """Nearly incompressible, in plane strain. Euler's load is π² μ H³/12 L² = 82.2 N/m."""
@@ -76,6 +74,7 @@ def test_many_unstable_modes_of_a_sound_problem_bring_no_warning():
 
 @pytest.mark.parametrize("kind", ["fold", "branch"])
 @pytest.mark.slow
+@pytest.mark.parallel
 def test_a_critical_mode_that_has_no_mass(kind):
     """u_t = u'' - u + w, where w solves an equation of its own that has no time derivative."""
     domain = models.interval(8)
@@ -94,6 +93,7 @@ def test_a_critical_mode_that_has_no_mass(kind):
 
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.slow
+@pytest.mark.parallel
 def test_a_flow_without_a_mass_form_is_told_of_it(sign):
     domain = models.rectangle((4, 4))
     elements = [
